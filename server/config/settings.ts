@@ -1,0 +1,83 @@
+export const ROLES = ['viewer', 'analyst', 'admin'] as const;
+export type Role = (typeof ROLES)[number];
+
+export type Environment = Readonly<Record<string, string | undefined>>;
+
+export interface CloudflareSettings {
+  /** `https://<team>.cloudflareaccess.com`, with no trailing slash. */
+  issuer: string;
+  audiences: string[];
+  certsUrl: string;
+  /** `CF_ACCESS_DOMAIN_ALLOW`, or else `allowed_domains`. Empty admits every domain. */
+  allowedDomains: string[];
+}
+
+export interface ProviderSettings {
+  /** The name on the sign-in button. */
+  name: string;
+  issuer: string;
+  clientId: string;
+  clientSecret: string;
+  trustEmail: boolean;
+}
+
+export interface MailSettings {
+  host: string;
+  port: number;
+  user?: string;
+  password?: string;
+  from: string;
+  /** `implicit` is TLS from the first byte; `starttls` requires the upgrade; `off` never encrypts. */
+  tls: 'implicit' | 'starttls' | 'off';
+}
+
+export interface AppSettings {
+  name: string;
+  /** An origin, as `URL.origin` spells it. */
+  url: string;
+  /** An origin. Set only where Gatehouse is the proxy. */
+  upstream?: string;
+  /** Absent admits every signed-in user. */
+  allow?: { roles: Role[]; groups: string[]; users: string[] };
+  /** Decoded paths that start with `/` and, but for `/` itself, do not end with one. */
+  public: string[];
+  /** Accepted at this app in place of `CF_ACCESS_AUD`. */
+  cloudflareAudiences?: string[];
+}
+
+/** Everything an operator can set, read once at start and already validated. */
+export interface Settings {
+  host: string;
+  port: number;
+  /** An origin, as `URL.origin` spells it. */
+  serverUrl: string;
+  /** Absolute paths. */
+  dataDir: string;
+  configDir: string;
+  databaseUrl?: string;
+  jwtSecretKey?: string;
+  encryptionKey?: string;
+  seedAdmin?: { email: string; password?: string };
+  bootstrapToken?: string;
+  cloudflare?: CloudflareSettings;
+  google?: ProviderSettings;
+  oidc?: ProviderSettings;
+  mail?: MailSettings;
+  /** In the notation of proxy-addr: addresses, CIDR ranges and `loopback`. */
+  trustedProxies: string[];
+  metricsToken?: string;
+  logLevel: 'silent' | 'error' | 'warn' | 'info' | 'debug';
+  outboundProxy?: { url: string; noProxy?: string };
+  name: string;
+  allowedDomains: string[];
+  requireSecondFactor: 'nobody' | 'admins' | 'everyone';
+  auditRetentionDays: number;
+  apps: AppSettings[];
+  /** What is accepted but probably not meant. Logged at start. */
+  warnings: string[];
+}
+
+/** A setting that cannot be used. Its message names the cause and the fix, and is shown without a stack trace. */
+export class SettingsError extends Error {
+  override name = 'SettingsError';
+}
