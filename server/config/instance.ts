@@ -1,0 +1,58 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { toApps } from './apps.ts';
+import { instanceSchema } from './instance-schema.ts';
+import { type Settings, SettingsError } from './settings.ts';
+import { errorAt, readFailure } from './text-file.ts';
+import { readYamlFile } from './yaml-file.ts';
+
+type Instance = Pick<Settings, 'name' | 'allowedDomains' | 'requireSecondFactor' | 'auditRetentionDays' | 'apps'>;
+
+const FILE_NAMES = ['instance.yaml', 'instance.yml'];
+
+/** The path of `instance.yaml`, if there is one. A folder that the operator named has to exist. */
+export function findInstanceFile(configDir: string, named: boolean): string | undefined {
+  let names: string[];
+  try {
+    names = readdirSync(configDir);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code !== 'ENOENT' && code !== 'ENOTDIR') throw readFailure(`CONFIG_DIR (${configDir})`, error);
+    if (!named) return undefined;
+    const cause = existsSync(configDir) ? 'is not a folder' : 'does not exist';
+    throw new SettingsError(`CONFIG_DIR is ${configDir}, which ${cause}. Name the folder that holds instance.yaml.`);
+  }
+  const [found, second] = FILE_NAMES.filter((name) => names.includes(name));
+  if (second) throw new SettingsError(`${configDir} holds both instance.yaml and instance.yml. Keep one of them.`);
+  if (found) return join(configDir, found);
+  // Skipping a file that an editor misnamed would drop its allowlist.
+  const misnamed = names.find((name) => /^instances?\.ya?ml(?:\.txt)?$/i.test(name));
+  if (misnamed) throw new SettingsError(`${join(configDir, misnamed)} would not be read. Rename it to instance.yaml.`);
+  return undefined;
+}
+
+export function readInstance(path: string | undefined, serverUrl: string): Instance {
+  const file = path ? readYamlFile(path) : undefined;
+  const refuse = (keys: PropertyKey[], problem: string, at = keys) =>
+    errorAt(path ?? 'instance.yaml', file?.lineOf(at) ?? 1, `${describe(keys)} ${problem}`);
+
+  const { data, error } = instanceSchema.safeParse(file?.data ?? {});
+  if (error) {
+    // A misspelt key also shows up as a missing one, and the spelling is the cause.
+    const unknown = error.issues.find((issue) => issue.code === 'unrecognized_keys');
+    const { path: keys, message } = unknown ?? error.issues[0] ?? { path: [], message: error.message };
+    throw refuse(keys, message, [...keys, ...(unknown?.keys.slice(0, 1) ?? [])]);
+  }
+  return {
+    name: data.name,
+    allowedDomains: data.allowed_domains ?? [],
+    requireSecondFactor: data.require_second_factor,
+    auditRetentionDays: data.audit_retention_days,
+    apps: toApps(data.apps ?? [], serverUrl, refuse),
+  };
+}
+
+// List positions are left out, since the line number already says which entry is meant.
+function describe(keys: PropertyKey[]): string {
+  return keys.filter((key) => typeof key === 'string').join('.') || 'the file';
+}

@@ -1,0 +1,47 @@
+import { resolve } from 'node:path';
+import { warnOfApps } from './apps.ts';
+import { readCloudflare, refuseNearMisses } from './cloudflare.ts';
+import { findInstanceFile, readInstance } from './instance.ts';
+import { readMail } from './mail.ts';
+import { readNetwork } from './network.ts';
+import { readGoogle, readOidc } from './providers.ts';
+import { readSecrets } from './secrets.ts';
+import type { Environment, Settings } from './settings.ts';
+import { oneOf } from './values.ts';
+import { readVariables } from './variables.ts';
+
+export { withDotenv } from './dotenv.ts';
+
+const logLevel = oneOf(['silent', 'error', 'warn', 'info', 'debug']);
+
+/**
+ * Reads the environment, the secret files it names and `instance.yaml`, but not `.env`: see `withDotenv`.
+ * Throws a `SettingsError` for the first setting that cannot be used.
+ */
+export function loadSettings(env: Environment, cwd = process.cwd()): Settings {
+  const warnings: string[] = [];
+  const warn = (message: string) => void warnings.push(message);
+  refuseNearMisses(env, warn);
+
+  const variables = readVariables(env, cwd, warn);
+  const network = readNetwork(variables);
+  const namedConfigDir = variables.text('CONFIG_DIR');
+  const configDir = resolve(cwd, namedConfigDir ?? 'config');
+  const instance = readInstance(findInstanceFile(configDir, namedConfigDir !== undefined), network.serverUrl);
+
+  const settings: Settings = {
+    ...network,
+    dataDir: resolve(cwd, variables.text('DATA_DIR') ?? 'data'),
+    configDir,
+    ...readSecrets(variables),
+    cloudflare: readCloudflare(variables, instance.allowedDomains),
+    google: readGoogle(variables),
+    oidc: readOidc(variables),
+    mail: readMail(variables, network.serverUrl),
+    logLevel: variables.read('LOG_LEVEL', logLevel) ?? 'info',
+    ...instance,
+    warnings,
+  };
+  warnOfApps(settings, warn);
+  return settings;
+}
