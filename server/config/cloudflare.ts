@@ -69,10 +69,15 @@ export function refuseNearMisses(env: Environment, warn: Variables['warn']): voi
 function meantBy(name: string): string | undefined {
   const typed = letters(name).replace(/^(?:GATEHOUSE)?(?:CLOUDFLARE|CF)/, 'CF');
   const known = Object.entries(NAME_HINTS);
-  const misspelt = known.find(([setting]) => distance(typed, letters(setting)) <= 2);
+  const misspelt = known.find(([setting]) => resembles(typed, letters(setting)));
   const reworded = known.find(([, hint]) => /^CFAC+ES+/.test(typed) && hint.test(typed));
   const shortened = known.find(([setting]) => typed === letters(setting).replace('ACCESS', ''));
   return (misspelt ?? reworded ?? shortened)?.[0];
+}
+
+// Two edits cover swapped letters, but would also turn another tool's CF_ACCESS_ID into CF_ACCESS_AUD.
+function resembles(typed: string, known: string): boolean {
+  return distance(typed, known) <= (typed.length < 11 ? 1 : 2);
 }
 
 function letters(name: string): string {

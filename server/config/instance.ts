@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { toApps } from './apps.ts';
 import { instanceSchema } from './instance-schema.ts';
 import { type Settings, SettingsError } from './settings.ts';
-import { errorAt, readFailure } from './text-file.ts';
+import { errorAt, isPresent, readFailure } from './text-file.ts';
 import { readYamlFile } from './yaml-file.ts';
 
 type Instance = Pick<Settings, 'name' | 'allowedDomains' | 'requireSecondFactor' | 'auditRetentionDays' | 'apps'>;
@@ -18,6 +18,7 @@ export function findInstanceFile(configDir: string, named: boolean): string | un
   } catch (error) {
     const { code } = error as NodeJS.ErrnoException;
     if (code !== 'ENOENT' && code !== 'ENOTDIR') throw readFailure(`CONFIG_DIR (${configDir})`, error);
+    if (code === 'ENOENT' && isPresent(configDir)) throw readFailure(`CONFIG_DIR (${configDir})`, error);
     if (!named) return undefined;
     const cause = existsSync(configDir) ? 'is not a folder' : 'does not exist';
     throw new SettingsError(`CONFIG_DIR is ${configDir}, which ${cause}. Name the folder that holds instance.yaml.`);

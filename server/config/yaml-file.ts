@@ -20,6 +20,13 @@ const PROBLEMS: Partial<Record<YAMLError['code'], string>> = {
   TAG_RESOLVE_FAILED: 'a value starts with !, which YAML reads as a tag. Remove it, or put the value in quotes.',
 };
 
+// The parser would misread these, or blame something else.
+const PASTING_SLIPS: [RegExp, string][] = [
+  [/^ *[^\S \t\n][^\S\n]*[^\s#]/m, 'the line is indented with a no-break or other special space. Use plain spaces.'],
+  [/^ *(?:-|(?:- +)?\w+:)[^\S \t\n]/m, 'a no-break or other special space follows the key or dash. Use a plain one.'],
+  [/^```/m, 'this is a Markdown code fence. Remove the lines that start with ```.'],
+];
+
 export function readYamlFile(path: string): YamlFile {
   // Loaded on demand: an instance with no file does not pay for the parser.
   const yaml: Yaml = createRequire(import.meta.url)('yaml');
@@ -27,10 +34,9 @@ export function readYamlFile(path: string): YamlFile {
   const lineCounter = new yaml.LineCounter();
   const lineAt = (offset = 0) => lineCounter.linePos(offset).line;
 
-  const odd = source.search(/^ *[^\S \t\n][^\S\n]*[^\s#]/m);
-  if (odd >= 0) {
-    const line = source.slice(0, odd).split('\n').length;
-    throw errorAt(path, line, 'the line is indented with a no-break or other special space. Indent with plain spaces.');
+  for (const [pattern, problem] of PASTING_SLIPS) {
+    const offset = source.search(pattern);
+    if (offset >= 0) throw errorAt(path, source.slice(0, offset).split('\n').length, problem);
   }
   const document = yaml.parseDocument(source, {
     schema: 'failsafe',
