@@ -1,0 +1,94 @@
+import type { Knex } from 'knex';
+import { networkOf } from './networks.ts';
+import { randomSecret, sameSecret, sha256 } from './secrets.ts';
+import type { Identity } from './types.ts';
+
+const MAX_PER_NETWORK = 100;
+const MAX_IN_ALL = 5000;
+
+/** One kind of sign-in in progress. `Data` is what it must remember until the browser is back. */
+export interface AttemptKind<Data> {
+  purpose: string;
+  lifetime: number;
+  /** Never set: it only carries the type. */
+  data?: Data;
+}
+
+interface AttemptRow {
+  binding_hash: string;
+  sealed_data: string;
+}
+
+async function keepNewest(attempts: () => Knex.QueryBuilder, count: number): Promise<void> {
+  const excess: string[] = await attempts().orderBy('created_at', 'desc').offset(count).limit(100).pluck('id');
+  if (excess.length > 0) await attempts().whereIn('id', excess).delete();
+}
+
+/** Returns the attempt's secret name. `binding` is a secret that only the browser which began it holds. */
+export async function beginAttempt<Data>(
+  identity: Identity,
+  kind: AttemptKind<Data>,
+  { binding, address, data }: { binding: string; address: string; data: Data },
+): Promise<string> {
+  const token = randomSecret();
+  const network = networkOf(address);
+  const sealed = await identity.secrets.seal(JSON.stringify(data));
+  await identity.db.write(async (tx) => {
+    const now = identity.clock();
+    // Anyone can begin one, so a flood pushes out its own network's attempts first.
+    await keepNewest(() => tx('attempts').where({ network }), MAX_PER_NETWORK - 1);
+    await keepNewest(() => tx('attempts'), MAX_IN_ALL - 1);
+    await tx('attempts').insert({
+      id: sha256(token),
+      purpose: kind.purpose,
+      binding_hash: sha256(binding),
+      network,
+      sealed_data: sealed,
+      created_at: now,
+      expires_at: now + kind.lifetime,
+    });
+  });
+  return token;
+}
+
+function findAttempt(identity: Identity, purpose: string, token: string): Promise<AttemptRow | undefined> {
+  return identity.db
+    .read('attempts')
+    .where({ id: sha256(token), purpose })
+    .where('expires_at', '>', identity.clock())
+    .first();
+}
+
+async function open<Data>(identity: Identity, row: AttemptRow | undefined, binding: string): Promise<Data | undefined> {
+  if (!row || !sameSecret(sha256(binding), row.binding_hash)) return undefined;
+  const text = await identity.secrets.unseal(row.sealed_data);
+  return text === undefined ? undefined : JSON.parse(text);
+}
+
+/** Undefined for an attempt that is unknown, expired, spent or another browser's. */
+export async function readAttempt<Data>(
+  identity: Identity,
+  kind: AttemptKind<Data>,
+  token: string,
+  binding: string,
+): Promise<Data | undefined> {
+  return open(identity, await findAttempt(identity, kind.purpose, token), binding);
+}
+
+/** Reads an attempt once. Shown by the wrong browser it is spent all the same, since it has leaked. */
+export async function spendAttempt<Data>(
+  identity: Identity,
+  kind: AttemptKind<Data>,
+  token: string,
+  binding: string,
+): Promise<Data | undefined> {
+  const row = await findAttempt(identity, kind.purpose, token);
+  const spent =
+    row &&
+    (await identity.db.write(async (tx) =>
+      tx('attempts')
+        .where({ id: sha256(token) })
+        .delete(),
+    ));
+  return spent ? open(identity, row, binding) : undefined;
+}

@@ -1,0 +1,137 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
+import { UnavailableError } from '../db/failures.ts';
+import { type Identity, MINUTE, type Principal } from './types.ts';
+
+const POLL_MS = 250;
+/** A change in another process applies within a second, so older news is checked before it is used. */
+const FRESH_MS = 900;
+const GIVE_UP_MS = 4500;
+/** Reloading this often is also what records a credential's last use. */
+const ENTRY_MS = MINUTE;
+
+export type Lookup<Refusal> = { ok: true; principal: Principal } | Refusal;
+
+export interface CredentialCache {
+  /** The warm path: no waiting, no query. Undefined means "ask `resolve`". */
+  peek(key: string): Principal | undefined;
+  /** A key must name all that `load` checks the credential against, such as the app it is shown to. */
+  resolve<Refusal extends { ok: false }>(key: string, load: () => Promise<Lookup<Refusal>>): Promise<Lookup<Refusal>>;
+  forget(userIds: ReadonlySet<string>): void;
+  close(): Promise<void>;
+}
+
+interface Entry {
+  principal: Principal;
+  until: number;
+}
+
+type Parts = Pick<Identity, 'db' | 'clock' | 'meter' | 'warnSparingly'>;
+
+export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts): CredentialCache {
+  const entries = new LRUCache<string, Entry>({
+    max: 10_000,
+    maxSize: 24 << 20,
+    sizeCalculation: (_entry, key) => key.length + 2048,
+  });
+  const loading = new Map<string, Promise<unknown>>();
+  let epoch = 0;
+  let lastInvalidation = -1;
+  let confirmedAt = 0;
+  let polling: Promise<void> | undefined;
+
+  const age = (): number => Math.abs(clock() - confirmedAt);
+
+  function forget(userIds: ReadonlySet<string> | 'everyone'): void {
+    // A load under way may have read the old row: it must be neither kept nor joined.
+    epoch++;
+    loading.clear();
+    for (const [key, { principal }] of [...entries.entries()]) {
+      if (userIds === 'everyone' || userIds.has(principal.user.id)) entries.delete(key);
+    }
+  }
+
+  async function readInvalidations(): Promise<void> {
+    const startedAt = clock();
+    const { last_invalidation: latest } = await db.read('state').first('last_invalidation');
+    if (latest !== lastInvalidation) {
+      const expected = latest - lastInvalidation;
+      const userIds: string[] =
+        lastInvalidation < 0
+          ? []
+          : await db
+              .read('invalidations')
+              .whereBetween('id', [lastInvalidation + 1, latest])
+              .pluck('user_id');
+      // A gap means rows were cleared away, or the database was put back to an earlier state.
+      forget(userIds.length === expected ? new Set(userIds) : 'everyone');
+      lastInvalidation = latest;
+    }
+    confirmedAt = startedAt;
+  }
+
+  function poll(): Promise<void> {
+    polling ??= readInvalidations()
+      .catch((err: unknown) => warnSparingly('cache', { err }, 'cannot confirm cached sign-ins with the database'))
+      .finally(() => {
+        polling = undefined;
+      });
+    return polling;
+  }
+
+  async function confirm(): Promise<void> {
+    // The poll under way may itself have begun too long ago.
+    const polled = poll().then(() => (age() > FRESH_MS ? poll() : undefined));
+    await Promise.race([polled, sleep(age() < GIVE_UP_MS ? POLL_MS : 1000, undefined, { ref: false })]);
+    if (age() >= GIVE_UP_MS) throw new UnavailableError('The database has not answered for several seconds.');
+  }
+
+  function live(key: string, now: number): Principal | undefined {
+    const entry = entries.get(key);
+    if (!entry || entry.until <= now) return undefined;
+    meter?.cacheLookup(true);
+    return entry.principal;
+  }
+
+  async function resolve<Refusal extends { ok: false }>(
+    key: string,
+    load: () => Promise<Lookup<Refusal>>,
+  ): Promise<Lookup<Refusal>> {
+    if (age() > FRESH_MS) await confirm();
+    const principal = live(key, clock());
+    if (principal) return { ok: true, principal };
+    meter?.cacheLookup(false);
+
+    const underWay = loading.get(key) as Promise<Lookup<Refusal>> | undefined;
+    if (underWay) return underWay;
+    const startedIn = epoch;
+    const loaded = load();
+    loading.set(key, loaded);
+    try {
+      const result = await loaded;
+      if (result.ok && epoch === startedIn) {
+        entries.set(key, {
+          principal: result.principal,
+          until: Math.min(result.principal.expiresAt, clock() + ENTRY_MS),
+        });
+      }
+      return result;
+    } finally {
+      if (loading.get(key) === loaded) loading.delete(key);
+    }
+  }
+
+  const timer = setInterval(poll, POLL_MS).unref();
+  return {
+    peek(key) {
+      const now = clock();
+      return Math.abs(now - confirmedAt) > FRESH_MS ? undefined : live(key, now);
+    },
+    resolve,
+    forget,
+    async close() {
+      clearInterval(timer);
+      await polling;
+    },
+  };
+}

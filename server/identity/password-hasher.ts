@@ -1,0 +1,50 @@
+import { randomBytes } from 'node:crypto';
+import pLimit from 'p-limit';
+import { UnavailableError } from '../db/failures.ts';
+
+const ARGON2ID = { memoryCost: 19 * 1024, timeCost: 2, parallelism: 1 };
+/** Each hash takes 19 MiB and a thread of the pool that SQLite also needs. */
+const HASHES_AT_ONCE = 1;
+const GUESSES_AT_ONCE = 2;
+const MAX_WAITING = 400;
+const MAX_WAITING_PER_NETWORK = 120;
+
+export interface PasswordHasher {
+  hash(password: string): Promise<string>;
+  /** With no hash it takes just as long, so timing does not tell who has an account. */
+  verify(hash: string | null | undefined, password: string): Promise<boolean>;
+  /** Queues a guess. The queue is bounded, and one network cannot fill it. */
+  inTurn<T>(network: string, guess: () => Promise<T>): Promise<T>;
+}
+
+function unmatchableHash(): string {
+  const random = (bytes: number): string => randomBytes(bytes).toString('base64').replaceAll('=', '');
+  const { memoryCost, timeCost, parallelism } = ARGON2ID;
+  return `$argon2id$v=19$m=${memoryCost},t=${timeCost},p=${parallelism}$${random(16)}$${random(32)}`;
+}
+
+export function createPasswordHasher(): PasswordHasher {
+  const hashing = pLimit(HASHES_AT_ONCE);
+  const guessing = pLimit(GUESSES_AT_ONCE);
+  const waiting = new Map<string, number>();
+  const argon2 = () => import('@node-rs/argon2');
+  return {
+    hash: (password) => hashing(async () => (await argon2()).hash(password.normalize('NFC'), ARGON2ID)),
+    verify: (hash, password) =>
+      hashing(async () => (await argon2()).verify(hash ?? unmatchableHash(), password.normalize('NFC'))),
+    async inTurn(network, guess) {
+      const queued = waiting.get(network) ?? 0;
+      if (queued >= MAX_WAITING_PER_NETWORK || guessing.pendingCount >= MAX_WAITING) {
+        throw new UnavailableError('Too many passwords are waiting to be checked.');
+      }
+      waiting.set(network, queued + 1);
+      try {
+        return await guessing(guess);
+      } finally {
+        const left = (waiting.get(network) ?? 1) - 1;
+        if (left === 0) waiting.delete(network);
+        else waiting.set(network, left);
+      }
+    },
+  };
+}

@@ -1,0 +1,79 @@
+import {
+  createHash,
+  createHmac,
+  createSecretKey,
+  hkdfSync,
+  type KeyObject,
+  randomBytes,
+  timingSafeEqual,
+} from 'node:crypto';
+import { compactDecrypt } from 'jose/jwe/compact/decrypt';
+import { CompactEncrypt } from 'jose/jwe/compact/encrypt';
+import type { Keys } from '../config/keys.ts';
+
+export interface Sealer {
+  /** Encrypts under `ENCRYPTION_KEY`, for what must be read back. */
+  seal(text: string): Promise<string>;
+  /** Undefined when the text was sealed under another key. */
+  unseal(sealed: string): Promise<string | undefined>;
+}
+
+export interface Secrets extends Sealer {
+  jwtKey: KeyObject;
+  /** A secret for one purpose, the same on every replica. */
+  derive(purpose: string): string;
+}
+
+export function randomSecret(bytes = 32): string {
+  return randomBytes(bytes).toString('base64url');
+}
+
+export function randomId(): string {
+  return randomBytes(12).toString('hex');
+}
+
+/** For random secrets only, which are too long to guess. Passwords go through the hasher. */
+export function sha256(text: string): string {
+  return createHash('sha256').update(text).digest('base64url');
+}
+
+export function hmac(key: string, text: string): string {
+  return createHmac('sha256', key).update(text).digest('base64url');
+}
+
+export function sameSecret(given: string, expected: string): boolean {
+  return timingSafeEqual(Buffer.from(sha256(given)), Buffer.from(sha256(expected)));
+}
+
+/** A credential is `<id>_<secret>`: the id finds the row, which holds only the secret's hash. */
+export function mintCredential(): { id: string; secretHash: string; text: string } {
+  const id = randomId();
+  const secret = randomBytes(32).toString('hex');
+  return { id, secretHash: sha256(secret), text: `${id}_${secret}` };
+}
+
+export function parseCredential(text: string): { id: string; matches(secretHash: string): boolean } | undefined {
+  const [, id, secret] = /^([0-9a-f]{24})_([0-9a-f]{64})$/.exec(text) ?? [];
+  return id && secret ? { id, matches: (secretHash) => sameSecret(sha256(secret), secretHash) } : undefined;
+}
+
+export function createSealer(encryptionKey: string): Sealer {
+  const key = new Uint8Array(hkdfSync('sha256', encryptionKey, '', 'gatehouse sealed data', 32));
+  return {
+    seal: (text) =>
+      new CompactEncrypt(Buffer.from(text)).setProtectedHeader({ alg: 'dir', enc: 'A256GCM' }).encrypt(key),
+    unseal: (sealed) =>
+      compactDecrypt(sealed, key, { keyManagementAlgorithms: ['dir'], contentEncryptionAlgorithms: ['A256GCM'] }).then(
+        ({ plaintext }) => Buffer.from(plaintext).toString(),
+        () => undefined,
+      ),
+  };
+}
+
+export function createSecrets(keys: Keys): Secrets {
+  return {
+    ...createSealer(keys.encryptionKey),
+    jwtKey: createSecretKey(Buffer.from(keys.jwtSecretKey)),
+    derive: (purpose) => hmac(keys.jwtSecretKey, `gatehouse: ${purpose}`),
+  };
+}

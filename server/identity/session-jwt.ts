@@ -1,0 +1,61 @@
+import { SignJWT } from 'jose/jwt/sign';
+import { jwtVerify } from 'jose/jwt/verify';
+import type { Lookup } from './cache.ts';
+import { liveSessions, type SessionRow, sessionPrincipal } from './sessions.ts';
+import { type Identity, MINUTE, type Principal, SECOND } from './types.ts';
+import { domainIsListed, findUser } from './users.ts';
+
+/** The audience of the `access_token` cookie. An app's cookie has that app's URL instead. */
+export const GATEHOUSE_AUDIENCE = 'gatehouse';
+
+const MAX_JWT_LENGTH = 2048;
+
+export function signSessionJwt(identity: Identity, principal: Principal, audience: string): Promise<string> {
+  return new SignJWT({ sid: principal.credentialId })
+    .setProtectedHeader({ alg: 'HS256', typ: 'JWT' })
+    .setSubject(principal.user.id)
+    .setAudience(audience)
+    .setIssuedAt(Math.floor(identity.clock() / SECOND))
+    .setExpirationTime(Math.ceil(principal.expiresAt / SECOND))
+    .sign(identity.secrets.jwtKey);
+}
+
+/** The row decides: the person, their role and their groups are read afresh. */
+export async function loadSession(identity: Identity, match: Partial<SessionRow>): Promise<Principal | undefined> {
+  const now = identity.clock();
+  const [session] = await liveSessions(identity.db.read, now, match);
+  const user = session && (await findUser(identity.db.read, { id: session.user_id }));
+  if (!session || !user || user.deactivated_at !== null) return undefined;
+  // A domain taken off the list is out at the restart, and not a day later.
+  const domains = session.method === 'cloudflare' ? identity.settings.cloudflare?.allowedDomains : undefined;
+  if (domains?.length && !domainIsListed(user.email, domains)) return undefined;
+  if (now - session.last_seen_at >= MINUTE) identity.backlog.seen('sessions', session.id);
+  return sessionPrincipal(user, session);
+}
+
+async function verify(identity: Identity, jwt: string, audience: string): Promise<Lookup<{ ok: false }>> {
+  const verified = await jwtVerify(jwt, identity.secrets.jwtKey, {
+    algorithms: ['HS256'],
+    audience,
+    requiredClaims: ['exp'],
+    currentDate: new Date(identity.clock()),
+  }).catch(() => undefined);
+  const id = verified?.payload.sid;
+  const principal = typeof id === 'string' ? await loadSession(identity, { id }) : undefined;
+  return principal ? { ok: true, principal } : { ok: false };
+}
+
+export function sessionKey(jwt: string, audience: string): string {
+  return `session ${audience} ${jwt}`;
+}
+
+/** Undefined for a JWT that is expired, revoked, unreadable or made for another audience. */
+export async function sessionFromJwt(
+  identity: Identity,
+  jwt: string,
+  audience: string,
+): Promise<Principal | undefined> {
+  if (jwt.length > MAX_JWT_LENGTH) return undefined;
+  const result = await identity.cache.resolve(sessionKey(jwt, audience), () => verify(identity, jwt, audience));
+  return result.ok ? result.principal : undefined;
+}

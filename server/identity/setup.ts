@@ -1,0 +1,85 @@
+import { SettingsError } from '../config/settings.ts';
+import { type Change, commit } from './change.ts';
+import { limitGuess, type RateLimited } from './guess-limits.ts';
+import { passwordProblem } from './password-policy.ts';
+import { storePassword } from './passwords.ts';
+import { sameSecret } from './secrets.ts';
+import { setupIsOpen } from './setup-state.ts';
+import type { Identity, Refused } from './types.ts';
+import { applyPatch } from './user-changes.ts';
+import { findUser, insertUser, type NewUser, type UserRow } from './users.ts';
+
+export type SetupRefusal = Refused<'setup_closed' | 'wrong_token' | 'deactivated'> | RateLimited;
+
+export interface FirstAdmin {
+  token: string;
+  email: string;
+  name?: string;
+  /** Already checked against the policy. */
+  password?: string;
+}
+
+export function setupToken({ settings, secrets }: Identity): string {
+  return settings.bootstrapToken ?? secrets.derive('setup token');
+}
+
+/** Undefined for a deactivated account: setup does not undo that. */
+async function makeAdmin(change: Change, fields: NewUser): Promise<UserRow | undefined> {
+  const existing = await findUser(change.tx, { email: fields.email });
+  if (!existing) return insertUser(change, { ...fields, role: 'admin' });
+  if (existing.deactivated_at !== null) return undefined;
+  if (fields.passwordHash) await storePassword(change, existing, fields.passwordHash);
+  await applyPatch(change, existing, { role: 'admin', name: fields.name || undefined });
+  return findUser(change.tx, { id: existing.id });
+}
+
+export async function checkSetupToken(
+  identity: Identity,
+  token: string,
+  address: string,
+): Promise<{ ok: true } | SetupRefusal> {
+  if (!(await setupIsOpen(identity.db.read))) return { ok: false, reason: 'setup_closed' };
+  const guess = await limitGuess(identity, { account: 'setup', address, method: 'setup' }, async () =>
+    sameSecret(token, setupToken(identity)) ? true : undefined,
+  );
+  if (guess.ok || guess.reason === 'rate_limited') return guess;
+  identity.backlog.refused({ method: 'setup', reason: 'wrong_token', address });
+  return { ok: false, reason: 'wrong_token' };
+}
+
+export async function runSetup(
+  identity: Identity,
+  { token, email, name, password }: FirstAdmin,
+  address: string,
+): Promise<{ ok: true; user: UserRow } | SetupRefusal> {
+  const checked = await checkSetupToken(identity, token, address);
+  if (!checked.ok) return checked;
+  const passwordHash = password === undefined ? undefined : await identity.hasher.hash(password);
+  return commit(identity, { name: 'setup', address }, async (change) => {
+    if (!(await setupIsOpen(change.tx))) return { ok: false, reason: 'setup_closed' };
+    const user = await makeAdmin(change, { email, name, passwordHash });
+    if (!user) return { ok: false, reason: 'deactivated' };
+    await change.audit('setup', email);
+    // The caller signs this admin in next. Closing now keeps a second request out of the gap, unless that sign-in
+    // waits for a second factor and there is no password to come back with.
+    if (identity.settings.requireSecondFactor === 'nobody')
+      await change.tx('state').update({ setup_closed_at: change.now });
+    return { ok: true, user };
+  });
+}
+
+export async function seedAdmin(identity: Identity): Promise<void> {
+  const seed = identity.settings.seedAdmin;
+  const admins = (db: Identity['db']['read']): Promise<unknown> => db('users').where({ role: 'admin' }).first('id');
+  if (!seed || (await admins(identity.db.read))) return;
+  const problem = seed.password === undefined ? undefined : passwordProblem(seed.password);
+  if (problem) throw new SettingsError(`SEED_ADMIN_PASSWORD: ${problem}`);
+
+  const passwordHash = seed.password === undefined ? undefined : await identity.hasher.hash(seed.password);
+  await commit(identity, { name: 'SEED_ADMIN_EMAIL' }, async (change) => {
+    if ((await admins(change.tx)) || (await makeAdmin(change, { email: seed.email, passwordHash }))) return;
+    throw new SettingsError(
+      `SEED_ADMIN_EMAIL: ${seed.email} is deactivated. Choose another address, or activate it first.`,
+    );
+  });
+}

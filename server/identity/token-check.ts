@@ -1,0 +1,48 @@
+import type { Lookup } from './cache.ts';
+import { parseCredential } from './secrets.ts';
+import { type Identity, MINUTE, type Principal } from './types.ts';
+import { findUser, toUser } from './users.ts';
+
+export const TOKEN_PREFIX = 'gth_';
+
+export interface TokenRow {
+  id: string;
+  user_id: string;
+  name: string;
+  secret_hash: string;
+  /** The name of the one app it opens. Null for a token that is for Gatehouse itself. */
+  app: string | null;
+  created_at: number;
+  last_seen_at: number | null;
+  expires_at: number | null;
+}
+
+async function verify(identity: Identity, token: string, app: string | null): Promise<Lookup<{ ok: false }>> {
+  const now = identity.clock();
+  const credential = token.startsWith(TOKEN_PREFIX) ? parseCredential(token.slice(TOKEN_PREFIX.length)) : undefined;
+  const row = credential && (await identity.db.read<TokenRow>('tokens').where({ id: credential.id }).first());
+  if (!row || !credential.matches(row.secret_hash) || row.app !== app) return { ok: false };
+  const expiresAt = row.expires_at ?? Number.POSITIVE_INFINITY;
+  const user = await findUser(identity.db.read, { id: row.user_id });
+  if (expiresAt <= now || !user || user.deactivated_at !== null) return { ok: false };
+
+  if (now - (row.last_seen_at ?? 0) >= MINUTE) identity.backlog.seen('tokens', row.id);
+  return {
+    ok: true,
+    principal: { user: toUser(user), method: 'token', credentialId: row.id, authenticatedAt: 0, expiresAt },
+  };
+}
+
+export function tokenKey(token: string, app: string | null): string {
+  return app === null ? `token ${token}` : `app-token ${app} ${token}`;
+}
+
+/** Undefined unless the token is live and was made for exactly this app, or for none when `app` is null. */
+export async function principalFromToken(
+  identity: Identity,
+  token: string,
+  app: string | null,
+): Promise<Principal | undefined> {
+  const result = await identity.cache.resolve(tokenKey(token, app), () => verify(identity, token, app));
+  return result.ok ? result.principal : undefined;
+}

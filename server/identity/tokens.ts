@@ -1,0 +1,107 @@
+import type { Knex } from 'knex';
+import { commit } from './change.ts';
+import { mintCredential } from './secrets.ts';
+import { TOKEN_PREFIX, type TokenRow } from './token-check.ts';
+import { type Actor, DAY, type Identity, isoTime, type Refused } from './types.ts';
+import { findUser } from './users.ts';
+
+export const MAX_LIVE_TOKENS = 100;
+
+/** A personal token as lists show it, without its secret. */
+export interface Token {
+  id: string;
+  name: string;
+  app: string | null;
+  created_at: string;
+  last_used_at: string | null;
+  expires_at: string | null;
+}
+
+/** Already validated. */
+export interface NewToken {
+  name: string;
+  /** Null for never. */
+  days: number | null;
+  app: string | null;
+}
+
+export function toToken({ id, name, app, created_at, last_seen_at, expires_at }: TokenRow): Token {
+  return {
+    id,
+    name,
+    app,
+    created_at: isoTime(created_at),
+    last_used_at: isoTime(last_seen_at),
+    expires_at: isoTime(expires_at),
+  };
+}
+
+/** Newest first, the recently expired included. */
+export async function tokensOf(identity: Identity, userId: string): Promise<Token[]> {
+  await identity.backlog.flush();
+  const rows = await identity.db
+    .read<TokenRow>('tokens')
+    .where({ user_id: userId })
+    .orderBy('created_at', 'desc')
+    .orderBy('id');
+  return rows.map(toToken);
+}
+
+function liveTokenIds(db: Knex, now: number, userId: string): Promise<string[]> {
+  return db('tokens')
+    .where({ user_id: userId })
+    .where((token) => token.whereNull('expires_at').orWhere('expires_at', '>', now))
+    .pluck('id');
+}
+
+export function createToken(
+  identity: Identity,
+  actor: Actor,
+  userId: string,
+  { name, days, app }: NewToken,
+): Promise<
+  { ok: true; token: Token; secret: string } | Refused<'token_not_allowed' | 'deactivated' | 'too_many_tokens'>
+> {
+  return commit(identity, actor, async (change) => {
+    const { tx, now } = change;
+    if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
+    const user = await findUser(tx, { id: userId });
+    if (user?.deactivated_at !== null) return { ok: false, reason: 'deactivated' };
+    if ((await liveTokenIds(tx, now, userId)).length >= MAX_LIVE_TOKENS)
+      return { ok: false, reason: 'too_many_tokens' };
+
+    const { id, secretHash, text } = mintCredential();
+    const expires_at = days === null ? null : now + days * DAY;
+    const row: TokenRow = {
+      id,
+      user_id: userId,
+      name,
+      secret_hash: secretHash,
+      app,
+      created_at: now,
+      last_seen_at: null,
+      expires_at,
+    };
+    await tx('tokens').insert(row);
+    await change.audit('token.created', user.email, { id, name, app, expires_at: isoTime(expires_at) });
+    return { ok: true, token: toToken(row), secret: TOKEN_PREFIX + text };
+  });
+}
+
+/** `owner` is the user whose token it must be, or "anyone" when an admin asks. */
+export function revokeToken(
+  identity: Identity,
+  actor: Actor,
+  id: string,
+  owner: { id: string } | 'anyone',
+): Promise<{ ok: true; token: Token } | Refused<'not_found'>> {
+  return commit(identity, actor, async (change) => {
+    const row = await change.tx<TokenRow>('tokens').where({ id }).first();
+    if (!row || (owner !== 'anyone' && row.user_id !== owner.id)) return { ok: false, reason: 'not_found' };
+    await change.tx('tokens').where({ id }).delete();
+    const user = await findUser(change.tx, { id: row.user_id });
+    await change.audit('token.revoked', user?.email ?? null, { id, name: row.name, app: row.app });
+    await change.invalidate(row.user_id);
+    return { ok: true, token: toToken(row) };
+  });
+}

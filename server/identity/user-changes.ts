@@ -1,0 +1,105 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Role } from '../config/settings.ts';
+import { type Change, commit } from './change.ts';
+import { closeSetupIfDue } from './setup-state.ts';
+import type { Actor, Identity, Refused, User } from './types.ts';
+import { findUser, insertUser, type NewUser, renewStamp, toUser, type UserRow } from './users.ts';
+
+/** Already validated. */
+export interface UserPatch {
+  name?: string;
+  role?: Role;
+  groups?: string[];
+  active?: boolean;
+}
+
+export type ChangeRefusal = 'not_found' | 'email_taken' | 'last_admin' | 'own_account' | 'token_not_allowed';
+export type UserOutcome = { ok: true; user: User } | Refused<ChangeRefusal>;
+
+export const CHANGE_REFUSALS: Record<ChangeRefusal, string> = {
+  not_found: 'There is no such person.',
+  email_taken: 'Someone with that address already has an account.',
+  last_admin: 'This is the last active admin. Make someone else an admin first.',
+  own_account: 'You cannot deactivate or delete your own account. Ask another admin.',
+  token_not_allowed: 'A personal token cannot set a password or make anyone an admin. Sign in to do that.',
+};
+
+async function isLastAdmin({ tx }: Change, row: UserRow): Promise<boolean> {
+  if (row.role !== 'admin' || row.deactivated_at !== null) return false;
+  return !(await tx('users').where({ role: 'admin', deactivated_at: null }).whereNot({ id: row.id }).first('id'));
+}
+
+/** Adds someone on an admin's word, which also lets them ask for mailed links. */
+export function addUser(identity: Identity, actor: Actor, fields: NewUser): Promise<UserOutcome> {
+  return commit(identity, actor, async (change): Promise<UserOutcome> => {
+    if (actor.tokenId && (fields.role === 'admin' || fields.passwordHash))
+      return { ok: false, reason: 'token_not_allowed' };
+    if (await findUser(change.tx, { email: fields.email })) return { ok: false, reason: 'email_taken' };
+    return { ok: true, user: toUser(await insertUser(change, { ...fields, invited: true })) };
+  });
+}
+
+export async function applyPatch(change: Change, row: UserRow, patch: UserPatch): Promise<UserOutcome> {
+  const { tx, actor, now } = change;
+  const before = toUser(row);
+  const after: User = {
+    ...before,
+    name: patch.name ?? before.name,
+    role: patch.role ?? before.role,
+    groups: [...new Set(patch.groups ?? before.groups)],
+    active: patch.active ?? before.active,
+  };
+  const fields = (['name', 'role', 'groups', 'active'] as const).filter(
+    (key) => !isDeepStrictEqual(before[key], after[key]),
+  );
+  if (fields.length === 0) return { ok: true, user: before };
+
+  // Reactivating an admin makes an admin just as promoting does.
+  const gainsAdmin = after.role === 'admin' && (before.role !== 'admin' || (after.active && !before.active));
+  if (gainsAdmin && actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
+  if ((after.role !== 'admin' || !after.active) && (await isLastAdmin(change, row)))
+    return { ok: false, reason: 'last_admin' };
+  if (!after.active && actor.userId === row.id) return { ok: false, reason: 'own_account' };
+
+  await tx('users')
+    .where({ id: row.id })
+    .update({
+      name: after.name,
+      role: after.role,
+      groups: JSON.stringify(after.groups),
+      deactivated_at: after.active ? null : (row.deactivated_at ?? now),
+    });
+  if (before.active && !after.active) {
+    for (const table of ['sessions', 'tokens', 'links']) await tx(table).where({ user_id: row.id }).delete();
+    await renewStamp(change, row);
+  }
+  const pick = (user: User): object => Object.fromEntries(fields.map((key) => [key, user[key]]));
+  await change.audit('user.changed', row.email, { before: pick(before), after: pick(after) });
+  await change.invalidate(row.id);
+  if (gainsAdmin) await closeSetupIfDue(change);
+  return { ok: true, user: after };
+}
+
+export function updateUser(identity: Identity, actor: Actor, id: string, patch: UserPatch): Promise<UserOutcome> {
+  return commit(identity, actor, async (change): Promise<UserOutcome> => {
+    const row = await findUser(change.tx, { id });
+    return row ? applyPatch(change, row, patch) : { ok: false, reason: 'not_found' };
+  });
+}
+
+export function deleteUser(identity: Identity, actor: Actor, id: string): Promise<UserOutcome> {
+  return commit(identity, actor, async (change): Promise<UserOutcome> => {
+    const row = await findUser(change.tx, { id });
+    if (!row) return { ok: false, reason: 'not_found' };
+    if (await isLastAdmin(change, row)) return { ok: false, reason: 'last_admin' };
+    if (actor.userId === id) return { ok: false, reason: 'own_account' };
+
+    const user = toUser(row);
+    await change.tx('users').where({ id }).delete();
+    await change.audit('user.deleted', user.email, {
+      before: { name: user.name, role: user.role, groups: user.groups },
+    });
+    await change.invalidate(id);
+    return { ok: true, user };
+  });
+}
