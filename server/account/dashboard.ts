@@ -1,0 +1,25 @@
+import { guarded } from '../http/guards.ts';
+import { renderPage } from '../http/pages.ts';
+import type { Routes, Services } from '../http/services.ts';
+import { mayOpen } from '../identity/app-access.ts';
+import { setupIsOpen } from '../identity/setup-state.ts';
+
+export function dashboardRoutes(router: Routes, services: Services): void {
+  router.get(
+    '/dashboard',
+    guarded(services, 'viewer', async (ctx, { user }) => {
+      const apps = services.settings.apps.filter((app) => mayOpen(app, user));
+      await renderPage(services, ctx, 'account/dashboard', {
+        apps: apps.map(({ name, url }) => ({ name, url, host: new URL(url).host })),
+        setupIsOpen: await setupIsOpen(services.db.read),
+      });
+    }),
+  );
+
+  router.get(
+    '/auth/me',
+    guarded(services, 'viewer', (ctx, { user, method }) => {
+      ctx.body = { ...user, method };
+    }),
+  );
+}

@@ -1,0 +1,27 @@
+import Koa from 'koa';
+import { body } from './http/body.ts';
+import { browserSession } from './http/browser-state.ts';
+import { csrf } from './http/csrf.ts';
+import { errors, knownRoutesOnly } from './http/errors.ts';
+import { views } from './http/pages.ts';
+import { securityHeaders } from './http/security-headers.ts';
+import type { Routes, Services } from './http/services.ts';
+import type { Access } from './sign-in/cloudflare/access.ts';
+import { cloudflareExchange } from './sign-in/cloudflare/exchange.ts';
+
+export function createApp(services: Services, access: Access | undefined, router: Routes): Koa {
+  const app = new Koa();
+  // What is left for Koa to report is a visitor who went away, or a download that broke off.
+  app.on('error', (err: unknown) => services.warnSparingly('reply', { err }, 'a reply was cut short'));
+
+  app.use(cloudflareExchange(services, access));
+  app.use(errors(services));
+  app.use(securityHeaders());
+  app.use(browserSession(services, app));
+  app.use(views(services));
+  app.use(knownRoutesOnly(router));
+  app.use(body());
+  app.use(csrf());
+  app.use(router.routes());
+  return app;
+}

@@ -1,0 +1,65 @@
+import type Koa from 'koa';
+import { createApp } from './app.ts';
+import type { Settings } from './config/settings.ts';
+import { createClientReader } from './http/client-address.ts';
+import { createOutbound } from './http/outbound.ts';
+import type { Routes, Services } from './http/services.ts';
+import { createTemplates } from './http/templates.ts';
+import { type IdentityOptions, openIdentity } from './identity/open.ts';
+import { seedAdmin, setupToken } from './identity/setup.ts';
+import { setupIsOpen } from './identity/setup-state.ts';
+import { startSweeper } from './identity/sweeper.ts';
+import { createMailer } from './mail/mailer.ts';
+import { createRouter } from './routes.ts';
+import { type Access, createAccess } from './sign-in/cloudflare/access.ts';
+
+/** One running instance. The library mounts it in a host app; the server adds the gate and listens. */
+export interface Instance {
+  services: Services;
+  access: Access | undefined;
+  router: Routes;
+  app: Koa;
+  /** Undefined once setup has closed. */
+  setupLink(): Promise<string | undefined>;
+  close(): Promise<void>;
+}
+
+export async function openInstance(settings: Settings, options: IdentityOptions): Promise<Instance> {
+  const identity = await openIdentity(settings, options);
+  for (const warning of settings.warnings) identity.log.warn(warning);
+  await seedAdmin(identity).catch(async (error: unknown) => {
+    await identity.close();
+    throw error;
+  });
+
+  const services: Services = {
+    ...identity,
+    ...createClientReader(settings.trustedProxies),
+    templates: createTemplates(settings),
+    mailer: settings.mail && createMailer(settings.mail, settings.name, identity.log),
+    outbound: createOutbound(settings),
+    visits: new WeakMap(),
+  };
+  const access = settings.cloudflare && createAccess(services, settings.cloudflare);
+  const router = createRouter(services, access);
+  const sweeper = startSweeper(identity);
+
+  let closed: Promise<void> | undefined;
+  async function close(): Promise<void> {
+    access?.close();
+    await Promise.all([sweeper.close(), services.mailer?.close(), services.outbound.close()]);
+    await identity.close();
+  }
+
+  return {
+    services,
+    access,
+    router,
+    app: createApp(services, access, router),
+    setupLink: async () =>
+      (await setupIsOpen(identity.db.read))
+        ? `${settings.serverUrl}/setup?token=${encodeURIComponent(setupToken(identity))}`
+        : undefined,
+    close: () => (closed ??= close()),
+  };
+}

@@ -1,0 +1,62 @@
+import type { IncomingMessage } from 'node:http';
+import type { TLSSocket } from 'node:tls';
+import type { Context as KoaContext } from 'koa';
+import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../identity/session-jwt.ts';
+import { type Identity, type Principal, SECOND } from '../identity/types.ts';
+
+export const SESSION_COOKIE = 'access_token';
+export const STATE_COOKIE = 'gatehouse_state';
+export const NO_STORE = 'private, no-store';
+
+type Exchange = Pick<KoaContext, 'req' | 'res'>;
+
+export function readCookie(header: string | undefined, name: string): string | undefined {
+  if (header === undefined) return undefined;
+  for (let at = header.indexOf(name); at !== -1; at = header.indexOf(name, at + 1)) {
+    const startsPair = at === 0 || header[at - 1] === ';' || (header[at - 1] === ' ' && header[at - 2] === ';');
+    if (!startsPair || header[at + name.length] !== '=') continue;
+    const end = header.indexOf(';', at);
+    return header.slice(at + name.length + 1, end === -1 ? undefined : end) || undefined;
+  }
+  return undefined;
+}
+
+export function cookieLine(
+  name: string,
+  value: string,
+  { seconds, secure }: { seconds: number; secure: boolean },
+): string {
+  return `${name}=${value}; Path=/; Max-Age=${Math.max(0, Math.ceil(seconds))}; HttpOnly; SameSite=Lax${secure ? '; Secure' : ''}`;
+}
+
+/** `X-Forwarded-Proto` counts from any peer: a forged one only makes the forger's own cookie stricter. */
+export function isSecure({ settings }: Identity, req: IncomingMessage): boolean {
+  return (
+    (req.socket as TLSSocket).encrypted === true ||
+    /^\s*https\b/i.test(String(req.headers['x-forwarded-proto'])) ||
+    `https://${req.headers.host?.toLowerCase().replace(/:443$/, '')}` === settings.serverUrl
+  );
+}
+
+function cookieLines({ res }: Exchange): string[] {
+  return [res.getHeader('set-cookie') ?? []].flat().map(String);
+}
+
+function writeSessionCookie(identity: Identity, exchange: Exchange, value: string, seconds: number): void {
+  const line = cookieLine(SESSION_COOKIE, value, { seconds, secure: isSecure(identity, exchange.req) });
+  exchange.res.setHeader('Set-Cookie', [...cookieLines(exchange), line]);
+  exchange.res.setHeader('Cache-Control', NO_STORE);
+}
+
+export async function setSessionCookie(identity: Identity, exchange: Exchange, principal: Principal): Promise<void> {
+  const jwt = await signSessionJwt(identity, principal, GATEHOUSE_AUDIENCE);
+  writeSessionCookie(identity, exchange, jwt, (principal.expiresAt - identity.clock()) / SECOND);
+}
+
+export function clearSessionCookie(identity: Identity, exchange: Exchange): void {
+  writeSessionCookie(identity, exchange, '', 0);
+}
+
+export function sessionCookieIsWritten(exchange: Exchange): boolean {
+  return cookieLines(exchange).some((line) => line.startsWith(`${SESSION_COOKIE}=`));
+}

@@ -1,0 +1,55 @@
+import type { Dispatcher } from 'undici';
+import type { Settings } from '../config/settings.ts';
+
+const MAX_REPLY_BYTES = 1 << 20;
+
+export interface OutboundRequest {
+  method?: string;
+  headers?: Record<string, string>;
+  body?: string;
+  /** Required, so that no call can hang. */
+  signal: AbortSignal;
+}
+
+/** Calls to Cloudflare and OpenID providers: through `HTTPS_PROXY`, bounded in size, and never following a redirect. */
+export interface Outbound {
+  request(
+    url: string,
+    request: OutboundRequest,
+  ): Promise<{ status: number; headers: Dispatcher.ResponseData['headers']; text: string }>;
+  close(): Promise<void>;
+}
+
+async function createDispatcher({ outboundProxy }: Pick<Settings, 'outboundProxy'>): Promise<Dispatcher> {
+  const { EnvHttpProxyAgent } = await import('undici');
+  // Empty strings, since the agent would fill a gap from the process's own environment.
+  return new EnvHttpProxyAgent({
+    httpProxy: '',
+    httpsProxy: outboundProxy?.url ?? '',
+    noProxy: outboundProxy?.noProxy ?? '',
+    maxResponseSize: MAX_REPLY_BYTES,
+  });
+}
+
+function rejectOnAbort(signal: AbortSignal): Promise<never> {
+  return new Promise((_resolve, reject) =>
+    signal.addEventListener('abort', () => reject(signal.reason), { once: true }),
+  );
+}
+
+export function createOutbound(settings: Pick<Settings, 'outboundProxy'>): Outbound {
+  let dispatcher: Promise<Dispatcher> | undefined;
+  const send: Outbound['request'] = async (url, { method = 'GET', ...options }) => {
+    dispatcher ??= createDispatcher(settings);
+    const { origin, pathname, search } = new URL(url);
+    const reply = await (await dispatcher).request({ origin, path: pathname + search, method, ...options });
+    return { status: reply.statusCode, headers: reply.headers, text: await reply.body.text() };
+  };
+  return {
+    // undici heeds the signal only once it has a connection.
+    request: (url, request) => Promise.race([send(url, request), rejectOnAbort(request.signal)]),
+    async close() {
+      await (await dispatcher)?.destroy();
+    },
+  };
+}

@@ -1,0 +1,19 @@
+/** The same on Gatehouse's own host, in a host app and on a protected app's host. */
+export const ASSETS_PATH = '/_gatehouse/assets/';
+export const ACCESS_LOGOUT_PATH = '/cdn-cgi/access/logout';
+
+export function isApiPath(path: string): boolean {
+  return /^\/(api|auth\/(tokens?|me|bootstrap)|healthz|readyz|metrics|\.well-known)(\/|$)/.test(path);
+}
+
+/** These carry their credentials in a JSON body and set no cookie, so there is nothing to forge across sites. */
+export function isCookielessPath(path: string): boolean {
+  return path === '/auth/token' || path === '/auth/bootstrap';
+}
+
+/** Nothing here depends on who asks. */
+export function isAnonymousPath(path: string): boolean {
+  return (
+    path.startsWith(ASSETS_PATH) || /^\/(healthz|readyz|metrics|favicon\.ico|\.well-known\/jwks\.json)$/.test(path)
+  );
+}

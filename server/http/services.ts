@@ -1,0 +1,31 @@
+import type { IncomingMessage } from 'node:http';
+import type { Router, RouterContext } from '@koa/router';
+import type { Environment } from 'nunjucks';
+import type { AccessRefusal } from '../identity/access-sessions.ts';
+import type { Client, Identity, Principal } from '../identity/types.ts';
+import type { Mailer } from '../mail/mailer.ts';
+import type { Outbound } from './outbound.ts';
+
+export type Routes = Router;
+export type Context = RouterContext;
+
+/** What is known about who made one request. */
+export interface Visit {
+  /** Set once the credentials have been judged, to null if they name nobody. */
+  principal?: Principal | null;
+  /** Why a valid assertion signed nobody in. */
+  refusal?: AccessRefusal;
+  /** What kept the exchange from deciding. Whatever needs an identity fails with it. */
+  failure?: unknown;
+}
+
+/** The identity rules, and what pages need beside them. */
+export interface Services extends Identity {
+  templates: Environment;
+  /** Absent while mail is off. */
+  mailer?: Mailer;
+  outbound: Outbound;
+  visits: WeakMap<IncomingMessage, Visit>;
+  isTrustedProxy(address: string | undefined): boolean;
+  clientOf(req: IncomingMessage): Client;
+}

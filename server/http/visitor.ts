@@ -1,0 +1,42 @@
+import type { IncomingMessage } from 'node:http';
+import { GATEHOUSE_AUDIENCE, sessionFromJwt } from '../identity/session-jwt.ts';
+import { principalFromToken, TOKEN_PREFIX } from '../identity/token-check.ts';
+import type { Actor, Principal } from '../identity/types.ts';
+import { bearerToken } from './bearer.ts';
+import { readCookie, SESSION_COOKIE } from './cookies.ts';
+import type { Services, Visit } from './services.ts';
+
+export function visitOf(services: Services, req: IncomingMessage): Visit {
+  let visit = services.visits.get(req);
+  if (!visit) {
+    visit = {};
+    services.visits.set(req, visit);
+  }
+  return visit;
+}
+
+export async function cookieSession(services: Services, req: IncomingMessage): Promise<Principal | undefined> {
+  const jwt = readCookie(req.headers.cookie, SESSION_COOKIE);
+  return jwt === undefined ? undefined : sessionFromJwt(services, jwt, GATEHOUSE_AUDIENCE);
+}
+
+function judgeCredentials(services: Services, req: IncomingMessage): Promise<Principal | undefined> {
+  const bearer = bearerToken(req);
+  if (bearer === undefined) return cookieSession(services, req);
+  return bearer.startsWith(TOKEN_PREFIX)
+    ? principalFromToken(services, bearer, null)
+    : sessionFromJwt(services, bearer, GATEHOUSE_AUDIENCE);
+}
+
+/** Who made this request: whom the exchange decided on, or else the Bearer header alone, or else the cookie. */
+export async function identify(services: Services, req: IncomingMessage): Promise<Principal | undefined> {
+  const visit = visitOf(services, req);
+  if (visit.failure) throw visit.failure;
+  if (visit.principal === undefined) visit.principal = (await judgeCredentials(services, req)) ?? null;
+  return visit.principal ?? undefined;
+}
+
+export function actorOf(services: Services, req: IncomingMessage, { user, method, credentialId }: Principal): Actor {
+  const { address } = services.clientOf(req);
+  return { name: user.email, userId: user.id, address, tokenId: method === 'token' ? credentialId : undefined };
+}

@@ -1,0 +1,96 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Transporter } from 'nodemailer';
+import nunjucks from 'nunjucks';
+import pLimit from 'p-limit';
+import type { Logger } from '../config/log.ts';
+import { VIEWS_DIR } from '../config/package.ts';
+import type { MailSettings } from '../config/settings.ts';
+
+const RETRY_AFTER_MS = [1000, 10_000, 60_000, 240_000];
+const MAX_UNSENT = 1000;
+const CLOSING_MS = 2000;
+
+/** All of it is plain text: the templates escape it for the HTML part. */
+export interface Mail {
+  to: string;
+  subject: string;
+  paragraphs: string[];
+  action?: { label: string; url: string };
+  footnote?: string;
+}
+
+export interface Mailer {
+  /** Returns at once. The mail leaves after the reply, so no reply's timing depends on it. */
+  send(mail: Mail): void;
+  close(): Promise<void>;
+}
+
+export async function createTransport({ host, port, user, password, tls }: MailSettings): Promise<Transporter> {
+  const nodemailer = await import('nodemailer');
+  return nodemailer.createTransport({
+    host,
+    port,
+    secure: tls === 'implicit',
+    requireTLS: tls === 'starttls',
+    ignoreTLS: tls === 'off',
+    auth: user ? { user, pass: password } : undefined,
+    connectionTimeout: 10_000,
+    greetingTimeout: 10_000,
+    socketTimeout: 30_000,
+    disableFileAccess: true,
+    disableUrlAccess: true,
+  });
+}
+
+export function createMailer(settings: MailSettings, siteName: string, log: Logger): Mailer {
+  const templates = (autoescape: boolean): nunjucks.Environment =>
+    new nunjucks.Environment(new nunjucks.FileSystemLoader(VIEWS_DIR), { autoescape, trimBlocks: true });
+  const [html, text] = [templates(true), templates(false)];
+  const sending = pLimit(4);
+  const unsent = new Set<Promise<void>>();
+  const closing = new AbortController();
+  let transport: Promise<Transporter> | undefined;
+
+  async function attempt(mail: Mail): Promise<void> {
+    transport ??= createTransport(settings);
+    await (await transport).sendMail({
+      from: settings.from.includes('<') ? settings.from : { name: siteName, address: settings.from },
+      to: { name: '', address: mail.to },
+      subject: mail.subject,
+      text: text.render('mail/message.txt.njk', { ...mail, site: siteName }),
+      html: html.render('mail/message.html.njk', { ...mail, site: siteName }),
+      headers: { 'Auto-Submitted': 'auto-generated' },
+    });
+  }
+
+  async function deliver(mail: Mail): Promise<void> {
+    for (const delay of [...RETRY_AFTER_MS, undefined]) {
+      try {
+        return await sending(attempt, mail);
+      } catch (error) {
+        // Codes only: a server's own words may quote the message, link and all.
+        const { code, responseCode = 0 } = error as { code?: string; responseCode?: number };
+        const retry =
+          delay !== undefined &&
+          responseCode < 500 &&
+          (await sleep(delay, true, { signal: closing.signal, ref: false }).catch(() => false));
+        if (!retry)
+          return log.error({ to: mail.to, subject: mail.subject, code, responseCode }, 'mail could not be sent');
+      }
+    }
+  }
+
+  return {
+    send(mail) {
+      if (unsent.size >= MAX_UNSENT) return log.error({ to: mail.to }, 'mail could not be sent: too much is waiting');
+      const delivery: Promise<void> = sleep(0)
+        .then(() => deliver(mail))
+        .finally(() => unsent.delete(delivery));
+      unsent.add(delivery);
+    },
+    async close() {
+      closing.abort();
+      await Promise.race([Promise.all(unsent), sleep(CLOSING_MS, undefined, { ref: false })]);
+    },
+  };
+}

@@ -1,0 +1,40 @@
+import type { Settings } from '../config/settings.ts';
+import { LINKS, type LinkPurpose } from '../identity/links.ts';
+import type { User } from '../identity/types.ts';
+import type { Mail } from './mailer.ts';
+
+type Recipient = Pick<User, 'email' | 'name'>;
+
+export function linkMail({ name: site }: Settings, to: Recipient, purpose: LinkPurpose, url: string): Mail {
+  const { subject, reason, label } = {
+    'sign-in': { subject: `Sign in to ${site}`, reason: `Here is your link to sign in to ${site}.`, label: 'Sign in' },
+    reset: {
+      subject: `Reset your password for ${site}`,
+      reason: `Here is your link to choose a new password for ${site}.`,
+      label: 'Choose a new password',
+    },
+    invitation: {
+      subject: `You are invited to ${site}`,
+      reason: `An admin has invited you to ${site}. Choose a password to get started.`,
+      label: 'Accept the invitation',
+    },
+  }[purpose];
+  return {
+    to: to.email,
+    subject,
+    paragraphs: [`Hello ${to.name},`, reason],
+    action: { label, url },
+    footnote: `The link works once, for ${LINKS[purpose].lasts}. If you did not expect it, you can ignore this mail.`,
+  };
+}
+
+/** Tells someone that the way they sign in has changed. `what` is one whole sentence. */
+export function securityMail({ name: site, serverUrl }: Settings, to: Recipient, what: string): Mail {
+  return {
+    to: to.email,
+    subject: `A change to how you sign in to ${site}`,
+    paragraphs: [`Hello ${to.name},`, what],
+    action: { label: 'Review your account', url: `${serverUrl}/account` },
+    footnote: 'If you did not expect this, tell an admin at once.',
+  };
+}

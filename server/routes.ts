@@ -1,0 +1,42 @@
+import { Router } from '@koa/router';
+import { accountRoutes } from './account/account.ts';
+import { dashboardRoutes } from './account/dashboard.ts';
+import { secondFactorAccountRoutes } from './account/second-factors.ts';
+import { tokenRoutes } from './account/tokens.ts';
+import { adminRoutes } from './admin/routes.ts';
+import { assetRoutes } from './http/assets.ts';
+import type { Routes, Services } from './http/services.ts';
+import type { Access } from './sign-in/cloudflare/access.ts';
+import { emailRoutes } from './sign-in/email/routes.ts';
+import { loginRoutes } from './sign-in/login.ts';
+import { logoutRoutes } from './sign-in/logout.ts';
+import { oidcRoutes } from './sign-in/oidc/routes.ts';
+import { passkeyRoutes } from './sign-in/passkey/routes.ts';
+import { passwordRoutes } from './sign-in/password/routes.ts';
+import { secondFactorRoutes } from './sign-in/second-factor/routes.ts';
+import { setupRoutes } from './sign-in/setup/routes.ts';
+
+const FEATURES: ((router: Routes, services: Services, access: Access | undefined) => void)[] = [
+  assetRoutes,
+  loginRoutes,
+  logoutRoutes,
+  passwordRoutes,
+  oidcRoutes,
+  emailRoutes,
+  passkeyRoutes,
+  secondFactorRoutes,
+  setupRoutes,
+  dashboardRoutes,
+  accountRoutes,
+  secondFactorAccountRoutes,
+  tokenRoutes,
+  adminRoutes,
+];
+
+/** The routes that the server and a host app both have. */
+export function createRouter(services: Services, access: Access | undefined): Routes {
+  // One spelling for each path, since the CSRF check and the error format go by it.
+  const router = new Router({ sensitive: true, strict: true });
+  for (const addRoutes of FEATURES) addRoutes(router, services, access);
+  return router;
+}

@@ -1,0 +1,61 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { loadSettings } from './config/load.ts';
+import type { Environment } from './config/settings.ts';
+import { type Instance, openInstance } from './gatehouse.ts';
+import type { IdentityOptions } from './identity/open.ts';
+import { listen } from './listen.ts';
+import { healthRoutes } from './operations/health.ts';
+import { createMetrics } from './operations/metrics.ts';
+
+const DRAIN_MS = 6000;
+
+export interface RunningServer {
+  instance: Instance;
+  port: number;
+  /** Lets the requests in flight finish, for a few seconds at most. */
+  close(): Promise<void>;
+}
+
+async function drain(server: Server): Promise<void> {
+  const closed = new Promise((resolve) => server.close(resolve));
+  const idle = setInterval(() => server.closeIdleConnections(), 50);
+  const deadline = setTimeout(() => server.closeAllConnections(), DRAIN_MS);
+  await closed;
+  clearInterval(idle);
+  clearTimeout(deadline);
+}
+
+async function attach(server: Server, env: Environment, options: IdentityOptions): Promise<RunningServer> {
+  const { port } = server.address() as AddressInfo;
+  // Again, since only now is it known which port PORT=0 means.
+  const settings = loadSettings({ ...env, PORT: String(port) });
+  const metrics = settings.metricsToken ? await createMetrics(settings.metricsToken) : undefined;
+  const instance = await openInstance(settings, { ...options, meter: metrics?.meter });
+  const { router, services, app } = instance;
+
+  router.get('/', (ctx) => ctx.redirect('/dashboard'));
+  healthRoutes(router, services);
+  metrics?.routes(router);
+  server.on('request', app.callback());
+
+  let closed: Promise<void> | undefined;
+  return { instance, port, close: () => (closed ??= drain(server).then(instance.close)) };
+}
+
+/** Takes the port first, so that a second server started by mistake touches nothing. */
+export async function serve(env: Environment, options: IdentityOptions = {}): Promise<RunningServer> {
+  const server = await listen(loadSettings(env));
+  const early: [IncomingMessage, ServerResponse][] = [];
+  const hold = (req: IncomingMessage, res: ServerResponse): void => void early.push([req, res]);
+  server.on('request', hold);
+  try {
+    const running = await attach(server, env, options);
+    server.off('request', hold);
+    for (const [req, res] of early.splice(0)) server.emit('request', req, res);
+    return running;
+  } catch (error) {
+    server.close().closeAllConnections();
+    throw error;
+  }
+}

@@ -1,0 +1,70 @@
+import type { IncomingMessage } from 'node:http';
+import type { Middleware } from 'koa';
+import { bearerToken } from '../../http/bearer.ts';
+import {
+  clearSessionCookie,
+  readCookie,
+  SESSION_COOKIE,
+  sessionCookieIsWritten,
+  setSessionCookie,
+} from '../../http/cookies.ts';
+import { isAnonymousPath, isCookielessPath } from '../../http/paths.ts';
+import type { Services } from '../../http/services.ts';
+import { cookieSession, visitOf } from '../../http/visitor.ts';
+import type { Principal } from '../../identity/types.ts';
+import { type Access, ASSERTION_HEADER, isRejection } from './access.ts';
+
+/** The edge may cache a host app's static files, and a reply that sets a cookie must not be cached. */
+const STATIC_FILE = /\.(css|m?js|map|png|jpe?g|gif|webp|avif|svg|ico|woff2?|ttf|otf|eot|mp[34]|webm)$/i;
+
+/** Records who the request is, and returns what should become of the cookie. */
+async function decide(
+  services: Services,
+  access: Access,
+  req: IncomingMessage,
+  token: string,
+): Promise<Principal | 'drop' | 'keep'> {
+  const visit = visitOf(services, req);
+  const session = await cookieSession(services, req);
+  visit.principal = session ?? null;
+  // A deliberate sign-in wins.
+  if (session && session.method !== 'cloudflare') return 'keep';
+
+  const result = await access.signIn(req, token, access.audiences);
+  if (isRejection(result)) return 'keep';
+  if (!result.ok) {
+    visit.principal = null;
+    visit.refusal = result.reason;
+    return readCookie(req.headers.cookie, SESSION_COOKIE) ? 'drop' : 'keep';
+  }
+  visit.principal = result.principal;
+  return session?.credentialId === result.principal.credentialId ? 'keep' : result.principal;
+}
+
+/** Decides who the request is before its handler runs. It never answers, never throws and never causes a 401. */
+export function cloudflareExchange(services: Services, access: Access | undefined): Middleware {
+  if (!access) return (_ctx, next) => next();
+  return async (ctx, next) => {
+    const { req, path } = ctx;
+    const token = req.headers[ASSERTION_HEADER];
+    if (typeof token !== 'string' || bearerToken(req) !== undefined || isAnonymousPath(path)) return next();
+
+    const cookie = await decide(services, access, req, token).catch((error: unknown) => {
+      // Falling back to the cookie could serve the previous person at this browser.
+      visitOf(services, req).failure = error;
+      return 'keep' as const;
+    });
+    await next();
+
+    if (
+      cookie === 'keep' ||
+      ctx.headerSent ||
+      sessionCookieIsWritten(ctx) ||
+      isCookielessPath(path) ||
+      STATIC_FILE.test(path)
+    )
+      return;
+    if (cookie === 'drop') clearSessionCookie(services, ctx);
+    else await setSessionCookie(services, ctx, cookie);
+  };
+}

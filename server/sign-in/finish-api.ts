@@ -1,0 +1,22 @@
+import { Problem } from '../http/problem.ts';
+import type { Context, Services } from '../http/services.ts';
+import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../identity/session-jwt.ts';
+import { type Proof, startSession } from '../identity/sessions.ts';
+import { SESSION_REFUSALS } from './finish.ts';
+
+/** How a way in ends for a program: the session's JWT in the body, and no cookie. */
+export async function finishApiSignIn(
+  services: Services,
+  ctx: Context,
+  proof: Proof,
+  _code: string | undefined,
+): Promise<void> {
+  const outcome = await startSession(services, proof, services.clientOf(ctx.req));
+  if (!outcome.ok) {
+    const code = outcome.reason === 'enrolment_required' ? 'second_factor_required' : outcome.reason;
+    throw new Problem(401, code, SESSION_REFUSALS[outcome.reason]);
+  }
+  const { id, email, role } = outcome.principal.user;
+  const token = await signSessionJwt(services, outcome.principal, GATEHOUSE_AUDIENCE);
+  ctx.body = { access_token: token, token_type: 'bearer', user_id: id, email, role };
+}

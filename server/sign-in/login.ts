@@ -1,0 +1,23 @@
+import { requestedNext, withNext } from '../http/next.ts';
+import { renderPage } from '../http/pages.ts';
+import type { Routes, Services } from '../http/services.ts';
+import { identify, visitOf } from '../http/visitor.ts';
+import { setupIsOpen } from '../identity/setup-state.ts';
+import { ACCESS_REFUSALS } from './cloudflare/access.ts';
+import { signInButtons } from './methods.ts';
+
+export function loginRoutes(router: Routes, services: Services): void {
+  router.get('/login', async (ctx) => {
+    const next = requestedNext(ctx);
+    if ((await identify(services, ctx.req)) && next) return ctx.redirect(next);
+
+    const { refusal } = visitOf(services, ctx.req);
+    await renderPage(services, ctx, 'sign-in/login', {
+      next,
+      buttons: signInButtons(services.settings).map((button) => ({ ...button, href: withNext(button.path, next) })),
+      refusal: refusal && ACCESS_REFUSALS[refusal],
+      accessIsOn: services.settings.cloudflare !== undefined,
+      setupIsOpen: await setupIsOpen(services.db.read),
+    });
+  });
+}

@@ -1,0 +1,40 @@
+import { z } from 'zod';
+import { formField, jsonInput } from '../../http/input.ts';
+import { requestedNext } from '../../http/next.ts';
+import { renderPage, renderRefusal } from '../../http/pages.ts';
+import { Problem, rateLimited } from '../../http/problem.ts';
+import type { Context, Routes, Services } from '../../http/services.ts';
+import { checkPassword } from '../../identity/passwords.ts';
+import type { Proof } from '../../identity/sessions.ts';
+import { finishSignIn } from '../finish.ts';
+import { finishApiSignIn } from '../finish-api.ts';
+
+const VIEW = 'sign-in/password';
+const tokenRequest = z.object({ email: z.string(), password: z.string(), code: z.string().optional() });
+
+export function passwordRoutes(router: Routes, services: Services): void {
+  async function prove(ctx: Context, email: string, password: string): Promise<Proof | Problem> {
+    const checked = await checkPassword(services, email, password, services.clientOf(ctx.req).address);
+    if (checked.ok) return { user: checked.value, method: 'password' };
+    if (checked.reason === 'rate_limited') return rateLimited(checked);
+    return new Problem(401, 'invalid_credentials', 'That address and password do not match. Check both and try again.');
+  }
+
+  router.get('/login/password', (ctx) => renderPage(services, ctx, VIEW, { next: requestedNext(ctx) }));
+
+  router.post('/login/password', async (ctx) => {
+    const email = formField(ctx, 'email');
+    const next = requestedNext(ctx);
+    const proof = await prove(ctx, email, formField(ctx, 'password'));
+    if (proof instanceof Problem)
+      await renderRefusal(services, ctx, VIEW, { email, next }, { field: 'password', problem: proof });
+    else await finishSignIn(services, ctx, proof, next);
+  });
+
+  router.post('/auth/token', async (ctx) => {
+    const { email, password, code } = jsonInput(ctx, tokenRequest);
+    const proof = await prove(ctx, email, password);
+    if (proof instanceof Problem) throw proof;
+    await finishApiSignIn(services, ctx, proof, code);
+  });
+}
