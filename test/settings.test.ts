@@ -439,7 +439,7 @@ test('an address has one spelling, and survives being put in a list', (t) => {
 });
 
 test('the manual lists exactly the settings that exist, and marks those that may come from a file', (t) => {
-  const documented = [...MANUAL.matchAll(/^\| `([\w.]+)`( †)? \|/gm)].map(([, name, mark = '']) => name + mark);
+  const documented = [...MANUAL.matchAll(/^\| `([\w.]+)`( †)? +\|/gm)].map(([, name, mark = '']) => name + mark);
   const existing = [
     ...VARIABLE_NAMES.map((name) => (VARIABLES[name] === 'plain' ? name : `${name} †`)),
     ...Object.keys(instanceSchema.shape),
