@@ -1,12 +1,12 @@
-import { closeSync, openSync } from 'node:fs';
+import { closeSync, openSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import knex, { type Knex } from 'knex';
 import type { Settings } from '../config/settings.ts';
 import { migrationSource } from './migrations.ts';
+import { postgresConfig } from './postgres.ts';
 
 const WAIT_MS = 3000;
 const PATIENT_WAIT_MS = 120_000;
-const POSTGRES_BIGINT = 20;
 
 export type DatabaseSettings = Pick<Settings, 'dataDir' | 'databaseUrl'>;
 
@@ -22,21 +22,35 @@ export interface ConnectionOptions {
   connections: number;
   /** For migrations and backups, which may rightly take minutes. A request gives up within seconds. */
   patient?: boolean;
+  /** Creates and changes nothing. Ask `databaseExists` first. */
+  readOnly?: boolean;
 }
 
 interface SqliteConnection {
   exec(sql: string, done: (error: Error | null) => void): void;
 }
 
-interface PostgresConnection {
-  setTypeParser(type: number, parse: (text: string) => unknown): void;
-}
-
 export function sqlitePath(settings: DatabaseSettings): string {
   return join(settings.dataDir, 'gatehouse.sqlite');
 }
 
-export function knexConfig(settings: DatabaseSettings, { connections, patient }: ConnectionOptions): Knex.Config {
+/** Only connecting can tell of PostgreSQL, where Gatehouse never creates the database. */
+export function databaseExists(settings: DatabaseSettings): boolean {
+  return settings.databaseUrl !== undefined || statSync(sqlitePath(settings), { throwIfNoEntry: false }) !== undefined;
+}
+
+/** Where the database is, without its password. */
+export function describeDatabase(settings: DatabaseSettings): string {
+  if (!settings.databaseUrl) return sqlitePath(settings);
+  return settings.databaseUrl.replace(/^(\w+:\/\/)[^/?]*@/, '$1').replace(/[?#].*/s, '');
+}
+
+export function noDatabase(settings: DatabaseSettings): string {
+  return `There is no database at ${describeDatabase(settings)}. Use the server's working folder, DATA_DIR or DATABASE_URL.`;
+}
+
+export function knexConfig(settings: DatabaseSettings, options: ConnectionOptions): Knex.Config {
+  const { connections, patient, readOnly } = options;
   const wait = patient ? PATIENT_WAIT_MS : WAIT_MS;
   const common: Knex.Config = {
     acquireConnectionTimeout: wait + 1000,
@@ -46,20 +60,10 @@ export function knexConfig(settings: DatabaseSettings, { connections, patient }:
     // Knex prints to standard output what it also throws.
     log: { warn: () => undefined, error: () => undefined },
   };
-  if (settings.databaseUrl) {
-    const afterCreate = (connection: PostgresConnection, done: (error: null) => void): void => {
-      connection.setTypeParser(POSTGRES_BIGINT, Number);
-      done(null);
-    };
-    const limits = patient ? {} : { query_timeout: wait, idle_in_transaction_session_timeout: 10_000 };
-    return {
-      ...common,
-      client: 'pg',
-      connection: { connectionString: settings.databaseUrl, connectionTimeoutMillis: WAIT_MS, ...limits },
-      pool: { min: 0, max: connections, afterCreate },
-    };
-  }
-  const pragmas = `pragma busy_timeout = ${wait}; pragma journal_mode = wal; pragma synchronous = full; pragma foreign_keys = on`;
+  if (settings.databaseUrl) return { ...common, ...postgresConfig(settings.databaseUrl, WAIT_MS, options) };
+
+  const mode = readOnly ? 'query_only = on' : 'journal_mode = wal';
+  const pragmas = `pragma busy_timeout = ${wait}; pragma ${mode}; pragma synchronous = full; pragma foreign_keys = on`;
   const afterCreate = (connection: SqliteConnection, done: (error: Error | null) => void): void =>
     connection.exec(pragmas, done);
   return {
@@ -73,8 +77,25 @@ export function knexConfig(settings: DatabaseSettings, { connections, patient }:
 
 export function connect(settings: DatabaseSettings, options: ConnectionOptions): Knex {
   // SQLite would create the file readable by all; its journals copy the file's mode.
-  if (!settings.databaseUrl) createPrivateFile(sqlitePath(settings));
+  if (!settings.databaseUrl && !options.readOnly) createPrivateFile(sqlitePath(settings));
   return knex(knexConfig(settings, options));
+}
+
+/** Runs `look` on one consistent view of an existing database, while others go on writing to it. */
+export async function inspect<T>(
+  settings: DatabaseSettings,
+  look: (db: Knex) => Promise<T>,
+  { patient = false } = {},
+): Promise<T> {
+  const db = connect(settings, { connections: 1, patient, readOnly: true });
+  try {
+    return await db.transaction(
+      look,
+      settings.databaseUrl ? { isolationLevel: 'repeatable read', readOnly: true } : {},
+    );
+  } finally {
+    await db.destroy();
+  }
 }
 
 function createPrivateFile(path: string): void {

@@ -36,7 +36,13 @@ export async function startPostgres() {
   await promisify(execFile)(program('initdb'), ['--pgdata=data', '--no-sync', ...access, ...locale], options);
 
   const port = await freePort();
-  const settings = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', max_connections: 300, fsync: 'off' };
+  const settings = {
+    port,
+    listen_addresses: '127.0.0.1',
+    unix_socket_directories: '',
+    max_connections: 300,
+    fsync: 'off',
+  };
   const args = ['-D', 'data', ...Object.entries(settings).map(([name, value]) => `--${name}=${value}`)];
   let running: { child: ReturnType<typeof spawn>; exited: Promise<unknown> };
 
