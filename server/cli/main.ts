@@ -1,12 +1,18 @@
 #!/usr/bin/env node
-import { Command, CommanderError } from 'commander';
+import { Argument, Command, CommanderError, Option } from 'commander';
 import { loadSettings, withDotenv } from '../config/load.ts';
 import { VERSION } from '../config/package.ts';
-import { SettingsError } from '../config/settings.ts';
+import { ROLES, type Settings, SettingsError } from '../config/settings.ts';
+import { causeOf, isUnavailable } from '../db/failures.ts';
+import { UsageError } from './output.ts';
+
+const settings = (): Settings => loadSettings(withDotenv(process.env));
 
 const program = new Command('gatehouse')
-  .description('A sign-in server for small teams')
+  .description('A sign-in server for small teams. Settings come from the environment, .env and config/instance.yaml.')
   .version(VERSION)
+  .configureHelp({ showGlobalOptions: true })
+  .showHelpAfterError('Add --help to see the usage.')
   .exitOverride();
 
 // Each command is loaded when it is run, so that the server holds none of the others in memory.
@@ -18,12 +24,73 @@ program
 program
   .command('config')
   .description('print the settings in force as JSON, with secrets masked')
-  .action(async () => (await import('./config.ts')).printConfig(loadSettings(withDotenv(process.env))));
+  .action(async () => (await import('./config.ts')).printConfig(settings()));
+
+program
+  .command('doctor')
+  .description('check the settings and everything that Gatehouse depends on, changing nothing')
+  .option('--assertion <->', 'also explain an Access assertion, read from standard input')
+  .option('--json', 'print the checks as JSON')
+  .action(async (options) => (await import('./doctor.ts')).doctorCommand(settings, options));
+
+const users = program.command('users').description('manage people, also while the server is running');
+const userCommands = () => import('./users.ts');
+const aboutOne = (name: string, description: string): Command =>
+  users.command(name).description(description).argument('<email>', "the person's address");
+
+users
+  .command('list')
+  .description('list everyone')
+  .option('--json', 'print them as JSON')
+  .action(async (options) => (await userCommands()).list(settings(), options));
+aboutOne('add', 'add someone, and print their link to set a password')
+  .addOption(new Option('--role <role>', 'their role').choices(ROLES).default('analyst'))
+  .action(async (email, { role }) => (await userCommands()).add(settings(), email, role));
+aboutOne('set-role', "change someone's role")
+  .addArgument(new Argument('<role>', 'the new role').choices(ROLES))
+  .action(async (email, role) => (await userCommands()).change(settings(), email, { role }));
+aboutOne('activate', 'let someone sign in again').action(async (email) =>
+  (await userCommands()).change(settings(), email, { active: true }),
+);
+aboutOne('deactivate', 'shut someone out, and end their sessions, tokens and links').action(async (email) =>
+  (await userCommands()).change(settings(), email, { active: false }),
+);
+aboutOne('reset-password', 'print a link to choose a new password').action(async (email) =>
+  (await userCommands()).resetPassword(settings(), email),
+);
+aboutOne('reset-second-factor', "remove someone's authenticator app, recovery codes and passkeys").action(
+  async (email) => (await userCommands()).resetFactors(settings(), email),
+);
+
+program
+  .command('backup')
+  .description('write everything to one file, also while the server is running')
+  .argument('<file>', 'where to write it; an earlier backup there is replaced')
+  .action(async (file) => (await import('./backup.ts')).backupCommand(settings(), file));
+
+program
+  .command('restore')
+  .description('load a backup into a database that has no users, on either engine')
+  .argument('<file>', 'the backup')
+  .option('--old-key-file <file>', 'holds the ENCRYPTION_KEY that the backup was taken under, if that differs')
+  .action(async (file, options) => (await import('./restore.ts')).restoreCommand(settings(), file, options));
+
+program
+  .command('migrate')
+  .description('bring the database up to date, as serve does when it starts')
+  .action(async () => (await import('./migrate.ts')).migrateCommand(settings()));
+
+// A reader that has seen enough, such as `head`, is no failure.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code !== 'EPIPE') process.exitCode = 1;
+});
 
 try {
   await program.parseAsync();
 } catch (error) {
   if (error instanceof CommanderError) process.exit(error.exitCode === 0 ? 0 : 2);
-  process.stderr.write(`gatehouse: ${error instanceof Error ? error.message : error}\n`);
-  process.exit(error instanceof SettingsError ? 2 : 1);
+  const cause = causeOf(error);
+  const message = isUnavailable(error) ? `The database cannot be used (${cause}). Run: gatehouse doctor` : cause;
+  process.stderr.write(`gatehouse: ${message}\n`);
+  process.exit(error instanceof SettingsError || error instanceof UsageError ? 2 : 1);
 }

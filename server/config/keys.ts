@@ -41,11 +41,11 @@ export function readGeneratedKey(dataDir: string, name: KeyName): string | undef
   return key;
 }
 
-function generateKey(dataDir: string, name: KeyName): string {
+function storeKey(dataDir: string, name: KeyName, key = randomBytes(32).toString('base64url')): string {
   const path = join(dataDir, KEY_FILES[name]);
   const draft = `${path}.${randomBytes(6).toString('hex')}`;
   try {
-    writeFileSync(draft, `${randomBytes(32).toString('base64url')}\n`, { mode: 0o600, flush: true });
+    writeFileSync(draft, `${key}\n`, { mode: 0o600, flush: true });
     // A link appears whole or not at all, and of two processes that start together the first wins.
     linkSync(draft, path);
   } catch (error) {
@@ -59,6 +59,15 @@ function generateKey(dataDir: string, name: KeyName): string {
 /** Keys live beside the database and not in it, so a copy of the database alone forges nothing. */
 export function loadKeys(settings: KeySettings): Keys {
   const load = (name: KeyName): string =>
-    settings[name] ?? readGeneratedKey(settings.dataDir, name) ?? generateKey(settings.dataDir, name);
+    settings[name] ?? readGeneratedKey(settings.dataDir, name) ?? storeKey(settings.dataDir, name);
   return { jwtSecretKey: load('jwtSecretKey'), encryptionKey: load('encryptionKey') };
+}
+
+/** Takes over a backup's keys, but only those for which this installation has none of its own. */
+export function adoptKeys(settings: KeySettings, keys: Partial<Keys>): void {
+  for (const name of Object.keys(KEY_FILES) as KeyName[]) {
+    if (settings[name] || !keys[name]) continue;
+    prepareDataDir(settings.dataDir);
+    storeKey(settings.dataDir, name, keys[name]);
+  }
 }

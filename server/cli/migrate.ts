@@ -1,0 +1,9 @@
+import type { Settings } from '../config/settings.ts';
+import { describeDatabase } from '../db/connect.ts';
+import { migrateDatabase } from '../identity/open.ts';
+import { print } from './output.ts';
+
+export async function migrateCommand(settings: Settings): Promise<void> {
+  for (const name of await migrateDatabase(settings)) print(`Applied ${name}`);
+  print(`The database at ${describeDatabase(settings)} is up to date.`);
+}

@@ -1,0 +1,37 @@
+const REDRAW_MS = 100;
+
+/** The command was typed wrongly: exit code 2. */
+export class UsageError extends Error {
+  override name = 'UsageError';
+}
+
+/** A result, which a script may read. */
+export function print(text: string): void {
+  process.stdout.write(`${text}\n`);
+}
+
+/** A remark for the person, kept out of the result. */
+export function remark(text: string): void {
+  process.stderr.write(`${text}\n`);
+}
+
+export function plural(count: number, one: string, many = `${one}s`): string {
+  return `${count.toLocaleString('en')} ${count === 1 ? one : many}`;
+}
+
+/** Gives `work` a line to redraw on a terminal, and clears it afterwards. A log file gets nothing. */
+export async function withProgress<T>(
+  work: (show: (step: string, fraction: number) => void) => Promise<T>,
+): Promise<T> {
+  const draw = (text: string): unknown => process.stderr.isTTY && process.stderr.write(`\r${text}\x1b[K`);
+  let drawnAt = Number.NEGATIVE_INFINITY;
+  try {
+    return await work((step, fraction) => {
+      if (performance.now() - drawnAt < REDRAW_MS) return;
+      drawnAt = performance.now();
+      draw(`${step}: ${Math.floor(fraction * 100)}%`);
+    });
+  } finally {
+    draw('');
+  }
+}

@@ -1,0 +1,116 @@
+import { normalizeEmail } from '../config/addresses.ts';
+import type { Role, Settings } from '../config/settings.ts';
+import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
+import { issuePasswordLink, LINKS } from '../identity/links.ts';
+import { openIdentity } from '../identity/open.ts';
+import { hasSecondFactor, resetSecondFactor } from '../identity/second-factor.ts';
+import type { Actor, Identity, User } from '../identity/types.ts';
+import { addUser, CHANGE_REFUSALS, type UserPatch, updateUser } from '../identity/user-changes.ts';
+import { findUser, toUser, type UserRow } from '../identity/users.ts';
+import { createMailer } from '../mail/mailer.ts';
+import { securityMail } from '../mail/messages.ts';
+import { print, remark, UsageError } from './output.ts';
+
+const ACTOR: Actor = { name: 'command line' };
+
+function parseEmail(typed: string): string {
+  const email = normalizeEmail(typed);
+  if (!email) throw new UsageError(`${JSON.stringify(typed)} is not an email address such as name@example.com.`);
+  return email;
+}
+
+async function withIdentity<T>(settings: Settings, work: (identity: Identity) => Promise<T>): Promise<T> {
+  const identity = await openIdentity(settings);
+  return work(identity).finally(identity.close);
+}
+
+async function withUser(
+  settings: Settings,
+  typed: string,
+  work: (identity: Identity, user: User) => Promise<void>,
+): Promise<void> {
+  const email = parseEmail(typed);
+  if (!databaseExists(settings)) throw new Error(noDatabase(settings));
+  await withIdentity(settings, async (identity) => {
+    const row = await findUser(identity.db.read, { email });
+    if (!row)
+      throw new Error(`Nobody has the address ${email} in ${describeDatabase(settings)}. Run: gatehouse users list`);
+    await work(identity, toUser(row));
+  });
+}
+
+async function printLink(identity: Identity, user: User, purpose: 'invitation' | 'reset'): Promise<void> {
+  const link = await issuePasswordLink(identity, ACTOR, user.id, purpose);
+  if (!link.ok) throw new Error(`${user.email} is deactivated. First run: gatehouse users activate ${user.email}`);
+  remark(`This link sets a password for ${user.email}. It works once, for ${LINKS[purpose].lasts}:`);
+  print(link.url);
+}
+
+function table(users: User[]): string {
+  const header = ['EMAIL', 'ROLE', 'STATUS', 'LAST SIGN-IN', 'GROUPS', 'NAME'];
+  const rows = users.map(({ email, role, active, last_sign_in_at: at, groups, name }) => [
+    email,
+    role,
+    active ? 'active' : 'deactivated',
+    at ? `${at.slice(0, 16)}Z` : 'never',
+    groups.join(',') || '-',
+    name,
+  ]);
+  const widths = header.map((title, column) =>
+    rows.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), title.length),
+  );
+  const line = (cells: string[]): string => cells.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ');
+  return [header, ...rows].map((cells) => line(cells).trimEnd()).join('\n');
+}
+
+export async function list(settings: Settings, { json }: { json?: boolean }): Promise<void> {
+  const exists = databaseExists(settings);
+  const rows = exists ? await withIdentity(settings, ({ db }) => db.read<UserRow>('users').orderBy('email')) : [];
+  if (rows.length === 0)
+    remark(exists ? 'There are no users yet. Run: gatehouse users add EMAIL' : noDatabase(settings));
+  if (json) print(JSON.stringify(rows.map(toUser), null, 2));
+  else if (rows.length > 0) print(table(rows.map(toUser)));
+}
+
+export async function add(settings: Settings, typed: string, role: Role): Promise<void> {
+  const email = parseEmail(typed);
+  if (!databaseExists(settings))
+    remark(`There was no database at ${describeDatabase(settings)}, so this makes a new one.`);
+  await withIdentity(settings, async (identity) => {
+    const added = await addUser(identity, ACTOR, { email, role });
+    if (!added.ok)
+      throw new Error(`${CHANGE_REFUSALS[added.reason]} For a new link, run: gatehouse users reset-password ${email}`);
+    remark(`Added ${email} with the role ${role}.`);
+    await printLink(identity, added.user, 'invitation');
+  });
+}
+
+export function change(settings: Settings, typed: string, patch: UserPatch): Promise<void> {
+  return withUser(settings, typed, async (identity, { id }) => {
+    const changed = await updateUser(identity, ACTOR, id, patch);
+    if (!changed.ok) throw new Error(CHANGE_REFUSALS[changed.reason]);
+    const { email, role, active } = changed.user;
+    print(`${email} is ${active ? 'active' : 'deactivated'}, with the role ${role}.`);
+  });
+}
+
+export function resetPassword(settings: Settings, typed: string): Promise<void> {
+  return withUser(settings, typed, async (identity, user) => {
+    await printLink(identity, user, 'reset');
+    if (await hasSecondFactor(identity.db.read, user.id))
+      remark(`Their second factor stays. If it is lost too, run: gatehouse users reset-second-factor ${user.email}`);
+  });
+}
+
+export function resetFactors(settings: Settings, typed: string): Promise<void> {
+  return withUser(settings, typed, async (identity, user) => {
+    const reset = await resetSecondFactor(identity, ACTOR, user.id);
+    if (!reset.ok) throw new Error(CHANGE_REFUSALS[reset.reason]);
+    print(`${user.email} has no authenticator app, recovery codes or passkeys now, and is signed out everywhere.`);
+    if (!settings.mail) return;
+    const what = "The server's operator removed your authenticator app, recovery codes and passkeys.";
+    const mailer = createMailer(settings.mail, settings.name, identity.log);
+    mailer.send(securityMail(settings, user, what));
+    await mailer.close();
+  });
+}

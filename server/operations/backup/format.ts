@@ -1,0 +1,106 @@
+import { createHash } from 'node:crypto';
+import { z } from 'zod';
+import { type Row, TABLES, type Table } from './tables.ts';
+
+export const FORMAT = 'gatehouse-backup';
+export const FORMAT_VERSION = 1;
+/** How every backup begins, whatever its version. */
+export const SIGNATURE = `{"format":"${FORMAT}",`;
+
+const MAX_LINE_BYTES = 1 << 20;
+const NEWLINE = 0x0a;
+const CUT_OFF = 'The backup is cut off before its end. Copy it again, or use another.';
+const NOT_A_BACKUP = 'This file is not a Gatehouse backup. If it is compressed or encrypted, undo that first.';
+
+const generatedKey = z.string().min(32).optional();
+const headerSchema = z.object({
+  gatehouse: z.string(),
+  created_at: z.iso.datetime(),
+  keys: z.object({ jwtSecretKey: generatedKey, encryptionKey: generatedKey }),
+});
+export type Header = z.output<typeof headerSchema>;
+
+export type Entry = { header: Header } | { table: Table; row: Row };
+
+/** JSON Lines: the header, a line for each row, and the SHA-256 of all that, which also marks the end. */
+export async function* encode(header: Header, pages: AsyncIterable<[Table, Row[]]>): AsyncGenerator<string> {
+  const hash = createHash('sha256');
+  const lines = (values: object[]): string => {
+    const text = values.map((value) => `${JSON.stringify(value)}\n`).join('');
+    hash.update(text);
+    return text;
+  };
+  yield lines([{ format: FORMAT, version: FORMAT_VERSION, ...header }]);
+  for await (const [table, rows] of pages) yield lines(rows.map((row) => ({ table: table.name, row })));
+  yield `${JSON.stringify({ sha256: hash.digest('hex') })}\n`;
+}
+
+function damaged(cause: string): Error {
+  return new Error(`The backup is damaged: ${cause}. Copy it again, or use another.`);
+}
+
+/** Each with its line break. Node's readline would hide a missing last one, and hold a line of any length. */
+async function* splitLines(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  let rest = Buffer.alloc(0);
+  let first = true;
+  for await (const chunk of chunks) {
+    rest = Buffer.concat([rest, chunk]);
+    if (first && !SIGNATURE.startsWith(rest.toString('latin1', 0, SIGNATURE.length))) throw new Error(NOT_A_BACKUP);
+    for (let end = rest.indexOf(NEWLINE); end >= 0; end = rest.indexOf(NEWLINE)) {
+      first = false;
+      yield rest.subarray(0, end + 1);
+      rest = rest.subarray(end + 1);
+    }
+    if (rest.length > MAX_LINE_BYTES) throw damaged('a line is too long');
+  }
+  if (rest.length > 0) throw new Error(CUT_OFF);
+}
+
+function parseLine(line: Buffer, number: number): Record<string, unknown> {
+  try {
+    return { ...JSON.parse(line.toString()) };
+  } catch {
+    throw damaged(`line ${number} is not JSON`);
+  }
+}
+
+function parseHeader(fields: Record<string, unknown>): Header {
+  if (typeof fields.version === 'number' && fields.version > FORMAT_VERSION) {
+    throw new Error(
+      `The backup has format ${fields.version}, from a newer release, and this one reads format ${FORMAT_VERSION}. Upgrade Gatehouse first.`,
+    );
+  }
+  const header = headerSchema.safeParse(fields);
+  if (fields.version !== FORMAT_VERSION || !header.success) throw damaged('its first line cannot be understood');
+  return header.data;
+}
+
+function isRowOf({ columns }: Table, row: unknown): row is Row {
+  const cells = Object.entries(row ?? {});
+  const fits = ([column, value]: [string, unknown]): boolean =>
+    columns.includes(column) && (value === null || typeof value === 'string' || Number.isSafeInteger(value));
+  return cells.length === columns.length && cells.every(fits);
+}
+
+/** The header, then the rows. Only when it ends without throwing is the file known to be whole. */
+export async function* decode(chunks: AsyncIterable<Buffer>): AsyncGenerator<Entry> {
+  const hash = createHash('sha256');
+  let number = 0;
+  let ended = false;
+  for await (const line of splitLines(chunks)) {
+    if (ended) throw damaged('something follows its last line');
+    const fields = parseLine(line, ++number);
+    if (number === 1) {
+      yield { header: parseHeader(fields) };
+    } else if ('sha256' in fields) {
+      if (fields.sha256 !== hash.copy().digest('hex')) throw damaged('its content does not match its checksum');
+      ended = true;
+    } else {
+      const table = TABLES.find(({ name }) => name === fields.table);
+      if (!table || !isRowOf(table, fields.row)) throw damaged(`line ${number} is not a row of a known table`);
+      yield { table, row: fields.row };
+    }
+    hash.update(line);
+  }
+  if (!ended) throw new Error(CUT_OFF);
+}

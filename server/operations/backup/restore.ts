@@ -1,0 +1,138 @@
+import { createReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import type { Knex } from 'knex';
+import { adoptKeys } from '../../config/keys.ts';
+import type { Settings } from '../../config/settings.ts';
+import { databaseExists, describeDatabase, inspect, openDatabase } from '../../db/connect.ts';
+import { pendingMigrations } from '../../db/migrations.ts';
+import { type Change, commit } from '../../identity/change.ts';
+import { type IdentityOptions, openIdentity } from '../../identity/open.ts';
+import { createSealer, type Sealer } from '../../identity/secrets.ts';
+import { currentEncryptionKey } from '../sealed.ts';
+import type { Progress, RowCounts } from './backup.ts';
+import { decode, type Entry, type Header } from './format.ts';
+import { type Row, TABLES, type Table } from './tables.ts';
+
+/** SQLite takes at most 500 rows in one statement. */
+const BATCH = 250;
+
+export interface RestoreOptions extends IdentityOptions {
+  /** The source's `ENCRYPTION_KEY`, where neither the backup nor the target has it. */
+  oldKey?: string;
+  progress?: Progress;
+}
+
+export interface RestoreSummary {
+  takenAt: string;
+  rows: RowCounts;
+}
+
+type Unseal = (sealed: Row[string] | undefined) => Promise<string | undefined>;
+
+async function* readEntries(path: string, step: string, progress?: Progress): AsyncGenerator<Entry> {
+  const file = await stat(path).catch(({ code }: NodeJS.ErrnoException) => {
+    throw new Error(`Cannot read ${path} (${code}).`);
+  });
+  if (!file.isFile())
+    throw new Error(`${path} is not a plain file. A backup is read twice: to check it, then to load it.`);
+  const stream = createReadStream(path);
+  for await (const entry of decode(stream)) {
+    progress?.(step, stream.bytesRead / file.size);
+    yield entry;
+  }
+}
+
+function unsealWithAny(keys: (string | undefined)[]): Unseal {
+  const sealers = keys.filter((key) => key !== undefined).map(createSealer);
+  return async (sealed) =>
+    (await Promise.all(sealers.map((sealer) => sealer.unseal(String(sealed))))).find((text) => text !== undefined);
+}
+
+/** Reads the whole file, and throws unless it can be restored. */
+async function check(
+  entries: AsyncIterable<Entry>,
+  knownKeys: (string | undefined)[],
+): Promise<{ header: Header; unseal: Unseal }> {
+  let found: { header: Header; unseal: Unseal } | undefined;
+  let unreadable = 0;
+  for await (const entry of entries) {
+    if ('header' in entry) {
+      found = { header: entry.header, unseal: unsealWithAny([entry.header.keys.encryptionKey, ...knownKeys]) };
+    } else if (entry.table.sealed && (await found?.unseal(entry.row[entry.table.sealed])) === undefined) {
+      unreadable++;
+    }
+  }
+  if (found && unreadable === 0) return found;
+  throw new Error(
+    `No key at hand decrypts ${unreadable} of the backup's secrets. Set ENCRYPTION_KEY to the value that the source ` +
+      'used, or put that value in a file and name it with --old-key-file.',
+  );
+}
+
+async function refuseIfInUse(settings: Settings, db: Knex): Promise<void> {
+  if ((await db.schema.hasTable('users')) && (await db('users').first('id'))) {
+    throw new Error(
+      `The database at ${describeDatabase(settings)} already has users, and was left as it is. ` +
+        'Restore into an empty DATA_DIR or a new PostgreSQL database.',
+    );
+  }
+}
+
+async function store(tx: Knex, { name }: Table, rows: Row[]): Promise<void> {
+  if (name === 'state') await tx(name).update({ setup_closed_at: rows[0]?.setup_closed_at });
+  else await tx(name).insert(rows);
+}
+
+async function load({ tx }: Change, entries: AsyncIterable<Entry>, unseal: Unseal, target: Sealer): Promise<RowCounts> {
+  // A server that was started once has left a signing key and a few audit entries.
+  for (const { name } of TABLES.toReversed()) if (name !== 'state') await tx(name).delete();
+
+  const counts: RowCounts = Object.fromEntries(TABLES.map(({ name }) => [name, 0]));
+  let batch: { table: Table; rows: Row[] } | undefined;
+  for await (const entry of entries) {
+    if ('header' in entry) continue;
+    const { table, row } = entry;
+    if (table.sealed) {
+      const secret = await unseal(row[table.sealed]);
+      if (secret === undefined) throw new Error('The backup changed while it was being read.');
+      row[table.sealed] = await target.seal(secret);
+    }
+    if (batch?.table !== table || batch.rows.length === BATCH) {
+      if (batch) await store(tx, batch.table, batch.rows);
+      batch = { table, rows: [] };
+    }
+    batch.rows.push(row);
+    counts[table.name] = (counts[table.name] ?? 0) + 1;
+  }
+  if (batch) await store(tx, batch.table, batch.rows);
+  return counts;
+}
+
+/** All or nothing. The target is not touched until the whole file has been checked. */
+export async function restoreBackup(
+  settings: Settings,
+  path: string,
+  { oldKey, progress, ...options }: RestoreOptions = {},
+): Promise<RestoreSummary> {
+  if (databaseExists(settings))
+    await inspect(settings, (db) => pendingMigrations(db).then(() => refuseIfInUse(settings, db)));
+  const knownKeys = [currentEncryptionKey(settings), oldKey];
+  const { header, unseal } = await check(readEntries(path, 'Checking', progress), knownKeys);
+
+  adoptKeys(settings, header.keys);
+  const identity = await openIdentity(settings, options);
+  const db = openDatabase(settings, { patient: true });
+  try {
+    return await commit({ ...identity, db }, { name: 'command line' }, async (change) => {
+      await refuseIfInUse(settings, change.tx);
+      const rows = await load(change, readEntries(path, 'Restoring', progress), unseal, identity.secrets);
+      // PostgreSQL's counter does not notice rows that bring their own ids.
+      if (db.engine === 'postgres')
+        await change.tx.raw("select setval(pg_get_serial_sequence('audit', 'id'), max(id)) from audit");
+      await change.audit('backup.restored', null, { taken_at: header.created_at, users: rows.users });
+      return { takenAt: header.created_at, rows };
+    });
+  } finally {
+    await Promise.all([db.close(), identity.close()]);
+  }
+}

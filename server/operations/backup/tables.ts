@@ -1,0 +1,96 @@
+import type { Knex } from 'knex';
+
+export type Row = Record<string, string | number | null>;
+
+export interface Table {
+  name: string;
+  /** The first is the primary key. */
+  columns: readonly [string, ...string[]];
+  /** The column that is encrypted under `ENCRYPTION_KEY`. */
+  sealed?: string;
+  /** Only the rows where this column is set are carried. */
+  onlyWith?: string;
+}
+
+/** What a backup carries, each table after those it refers to. A change here is a new `FORMAT_VERSION`. */
+export const TABLES: readonly Table[] = [
+  { name: 'state', columns: ['id', 'setup_closed_at'] },
+  {
+    name: 'users',
+    columns: [
+      'id',
+      'email',
+      'name',
+      'role',
+      'groups',
+      'password_hash',
+      'stamp',
+      'invited_at',
+      'deactivated_at',
+      'created_at',
+      'last_sign_in_at',
+    ],
+  },
+  {
+    name: 'tokens',
+    columns: ['id', 'user_id', 'name', 'secret_hash', 'app', 'created_at', 'last_seen_at', 'expires_at'],
+  },
+  { name: 'provider_accounts', columns: ['id', 'user_id', 'method', 'issuer', 'subject', 'created_at'] },
+  {
+    name: 'passkeys',
+    columns: [
+      'id',
+      'user_id',
+      'name',
+      'credential_id',
+      'public_key',
+      'counter',
+      'transports',
+      'created_at',
+      'last_used_at',
+    ],
+  },
+  { name: 'totp', columns: ['user_id', 'sealed_seed', 'last_step', 'created_at'], sealed: 'sealed_seed' },
+  { name: 'recovery_codes', columns: ['id', 'user_id', 'secret_hash'] },
+  { name: 'signing_keys', columns: ['id', 'sealed_key', 'created_at'], sealed: 'sealed_key' },
+  // Without these, an assertion that was signed out would sign its person in again.
+  { name: 'assertions', columns: ['id', 'user_id', 'barred_at', 'expires_at'], onlyWith: 'barred_at' },
+  {
+    name: 'audit',
+    columns: ['id', 'at', 'action', 'actor', 'target', 'address', 'method', 'detail', 'count', 'fold_key'],
+  },
+];
+
+/** Short-lived, or the target's own business. A test holds both lists against the schema. */
+export const LEFT_OUT = [
+  'sessions',
+  'links',
+  'attempts',
+  'rate_limits',
+  'invalidations',
+  'knex_migrations',
+  'knex_migrations_lock',
+];
+
+const PAGE = 1000;
+
+function carried(db: Knex, { name, onlyWith }: Table): Knex.QueryBuilder {
+  return onlyWith ? db(name).whereNotNull(onlyWith) : db(name);
+}
+
+export async function countRows(db: Knex, table: Table): Promise<number> {
+  const [{ count }] = await carried(db, table).count({ count: '*' });
+  return count;
+}
+
+/** A page at a time, so that memory does not grow with the audit log. */
+export async function* readPages(db: Knex, table: Table): AsyncGenerator<Row[]> {
+  const [key] = table.columns;
+  let after: Row[string] | undefined;
+  do {
+    const query = carried(db, table).select(table.columns).orderBy(key).limit(PAGE);
+    const rows: Row[] = await (after === undefined ? query : query.where(key, '>', after));
+    yield rows;
+    after = rows[PAGE - 1]?.[key];
+  } while (after !== undefined);
+}

@@ -1,0 +1,124 @@
+import { request as httpRequest } from 'node:http';
+import { request as httpsRequest } from 'node:https';
+import type { CryptoKey } from 'jose';
+import type {
+  AppSettings,
+  CloudflareSettings,
+  MailSettings,
+  ProviderSettings,
+  Settings,
+} from '../../config/settings.ts';
+import { causeOf } from '../../db/failures.ts';
+import type { Outbound } from '../../http/outbound.ts';
+import { MINUTE, SECOND } from '../../identity/types.ts';
+import { createTransport } from '../../mail/mailer.ts';
+import { fetchKeys } from '../../sign-in/cloudflare/keys.ts';
+import { duration } from '../../sign-in/cloudflare/verify.ts';
+import { discover } from '../../sign-in/oidc/discovery.ts';
+import { type Check, findings } from './check.ts';
+
+const UPSTREAM_WAIT = 5 * SECOND;
+/** Past this, authenticator codes begin to be refused. */
+const SKEW_WARNING = 30 * SECOND;
+/** Past this, assertions are. */
+const SKEW_FAILURE = 5 * MINUTE;
+
+export interface CloudflareFindings {
+  check: Check;
+  keys?: Map<string, CryptoKey>;
+  /** How far this machine's clock is ahead of Cloudflare's. */
+  skew?: number;
+}
+
+export async function checkCloudflare(
+  outbound: Outbound,
+  cloudflare: CloudflareSettings | undefined,
+): Promise<CloudflareFindings> {
+  const { ok, failed } = findings('cloudflare');
+  if (!cloudflare) return { check: ok('Off. CF_ACCESS_TEAM and CF_ACCESS_AUD turn it on.') };
+  const { origin, pathname } = new URL(cloudflare.certsUrl);
+  try {
+    const { keys, date = '' } = await fetchKeys(outbound, cloudflare.certsUrl);
+    const skew = Date.now() - Date.parse(date);
+    const domains = cloudflare.allowedDomains.join(', ') || 'any that Access admits';
+    const check = ok(`Signing keys at ${origin}${pathname}: ${keys.size}. Domains allowed: ${domains}.`);
+    return { check, keys, skew: Number.isNaN(skew) ? undefined : skew };
+  } catch (error) {
+    const setting = origin === cloudflare.issuer ? 'CF_ACCESS_TEAM' : 'CF_ACCESS_CERTS_URL';
+    const fix = `Check ${setting}, and that this machine may reach that address. Behind a proxy, set HTTPS_PROXY.`;
+    return { check: failed(`Cannot fetch the keys from ${origin}${pathname}: ${causeOf(error)}.`, fix) };
+  }
+}
+
+export function checkClock(reference: string, skew: number | undefined): Check {
+  const { ok, warning, failed } = findings('clock');
+  if (skew === undefined)
+    return ok(`It is ${new Date().toISOString()} here. There was no other clock to compare with.`);
+  if (Math.abs(skew) <= SKEW_WARNING) return ok(`This machine's clock agrees with ${reference}'s.`);
+  return (Math.abs(skew) > SKEW_FAILURE ? failed : warning)(
+    `This machine's clock is ${duration(Math.abs(skew))} ${skew < 0 ? 'behind' : 'ahead of'} ${reference}'s.`,
+    'Turn on time synchronisation, for example with: timedatectl set-ntp true',
+  );
+}
+
+export async function checkMail(mail: MailSettings | undefined): Promise<Check> {
+  const { ok, failed } = findings('mail');
+  if (!mail) return ok('Off. SMTP_HOST or SENDGRID_API_KEY turns it on.');
+  const server = `${mail.host}:${mail.port}`;
+  const transport = await createTransport(mail);
+  try {
+    await transport.verify();
+    return ok(`${server} accepts the connection${mail.user ? ' and the password' : ''}. No mail was sent.`);
+  } catch (error) {
+    const { code, responseCode } = error as { code?: string; responseCode?: number };
+    // Not the server's own words, which may quote what it was sent.
+    if (code === 'EAUTH')
+      return failed(
+        `${server} refuses the user or password (${responseCode ?? code}).`,
+        'Check SMTP_USER and SMTP_PASSWORD, or SENDGRID_API_KEY.',
+      );
+    return failed(
+      `${server} cannot be used: ${causeOf(error).slice(0, 300)}`,
+      'Check SMTP_HOST, SMTP_PORT and SMTP_TLS.',
+    );
+  } finally {
+    transport.close();
+  }
+}
+
+export async function checkProvider(
+  outbound: Outbound,
+  { serverUrl }: Settings,
+  name: 'google' | 'oidc',
+  provider: ProviderSettings,
+): Promise<Check> {
+  const { ok, failed } = findings(name);
+  const discovery = await discover(outbound, provider);
+  if (discovery.ok)
+    return ok(`${provider.issuer} answers. The redirect URI to register there is ${serverUrl}/auth/${name}/callback`);
+  return failed(
+    `${provider.issuer} cannot be used: ${discovery.detail}.`,
+    `Check ${name.toUpperCase()}_ISSUER, and that this machine may reach it. Behind a proxy, set HTTPS_PROXY.`,
+  );
+}
+
+export function checkUpstream({ name, upstream }: AppSettings): Promise<Check> | Check {
+  const { ok, warning, failed } = findings(`app ${name}`);
+  if (!upstream) return ok('It has no upstream: another proxy serves it.');
+  const fix = 'Start the app, or correct its upstream in instance.yaml.';
+  const request = upstream.startsWith('https:') ? httpsRequest : httpRequest;
+  const signal = AbortSignal.timeout(UPSTREAM_WAIT);
+  return new Promise((resolve) => {
+    request(upstream, { method: 'HEAD', agent: false, signal }, (reply) => {
+      const detail = `${upstream} answers with HTTP ${reply.statusCode}.`;
+      // 501 only says that the app does not know HEAD.
+      resolve([500, 502, 503, 504].includes(reply.statusCode ?? 0) ? warning(detail, fix) : ok(detail));
+      reply.destroy();
+    })
+      .on('error', (error) => {
+        const cause = signal.aborted ? `no answer within ${duration(UPSTREAM_WAIT)}` : causeOf(error);
+        resolve(failed(`${upstream} cannot be reached: ${cause}.`, fix));
+      })
+      .end();
+  });
+}
