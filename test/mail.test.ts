@@ -1,16 +1,113 @@
 import test from 'ava';
-import { securityMail } from '../server/mail/messages.ts';
+import { linkMail } from '../server/mail/messages.ts';
+import { unescapeHtml } from './support/browser.ts';
 import { startGatehouse } from './support/gatehouse.ts';
+import { eventually } from './support/loopback.ts';
 import { linkIn, startMailbox } from './support/mailbox.ts';
 
-test('a mail arrives as text and HTML', async (t) => {
-  const mailbox = await startMailbox(t);
-  const { services, url } = await startGatehouse(t, { env: mailbox.env });
+const ANN = { email: 'ann@example.com', name: 'Ann' };
+const LINK = `https://auth.example.com/login/email/confirm?token=${'5ec2e7'.repeat(15)}&next=%2Ftokens`;
 
-  services.mailer.send(securityMail(services.settings, { email: 'ann@example.com', name: 'Ann' }, 'It changed.'));
+async function startMailer(t, { env = {}, smtp = {}, instance = undefined } = {}) {
+  const mailbox = await startMailbox(t, smtp);
+  const gatehouse = await startGatehouse(t, { instance, env: { ...mailbox.env, ...env } });
+  const { mailer, settings } = gatehouse.services;
+  return {
+    ...gatehouse,
+    mailbox,
+    send: (to = ANN, more = {}) => mailer.send({ ...linkMail(settings, to, 'sign-in', LINK), ...more }),
+    failure: () => eventually(() => gatehouse.logs.find(({ msg }) => msg.startsWith('mail could not be sent'))),
+  };
+}
 
+test('a mail has a text and an HTML part, with the same link and its lifetime', async (t) => {
+  const { send, mailbox } = await startMailer(t, { instance: { name: 'Acme tools' } });
+  send();
   const mail = await mailbox.next();
-  t.deepEqual(mail.recipients, ['ann@example.com']);
-  t.is(linkIn(mail), `${url}/account`);
-  t.true(mail.html.includes('<p>It changed.</p>'));
+  t.like(mail, { subject: 'Sign in to Acme tools', recipients: [ANN.email] });
+  t.deepEqual(mail.from.value, [{ name: 'Acme tools', address: 'gatehouse@localhost' }]);
+  t.is(linkIn(mail), LINK);
+  t.is(unescapeHtml(/href="([^"]*)"/.exec(mail.html)[1]), LINK);
+  for (const part of [mail.text, mail.html]) t.regex(part, /Hello Ann,.*works once, for 10 minutes/s);
+});
+
+test("names with markup or line breaks stay text in a mail's body and headers", async (t) => {
+  const site = 'R&D <b>"tools"</b>, é';
+  const { send, mailbox, addUser } = await startMailer(t, { instance: { name: site } });
+  const name = '<a href="//evil.test">{{ 7*7 }}</a>\r\nBcc: eve@evil.test\r\n.\r\nhttps://evil.test/';
+  send(await addUser(ANN.email, { name }));
+  const mail = await mailbox.next();
+  t.like(mail, { subject: `Sign in to ${site}`, from: { value: [{ name: site }] } });
+  t.true(mail.text.startsWith(`Hello ${name.replaceAll('\r\n', ' ')},\n`));
+  t.is(linkIn(mail), LINK);
+  t.is(mail.html.match(/<a |<b>/g).length, 1);
+  t.notRegex(JSON.stringify(mail.headerLines), /evil/);
+
+  send({ ...ANN, name }, { subject: 'Hi\r\nBcc: eve@evil.test' });
+  const unchecked = await mailbox.next();
+  t.deepEqual(unchecked.recipients, [ANN.email]);
+  t.false(unchecked.headers.has('bcc'));
+  t.is(linkIn(unchecked), LINK);
+});
+
+for (const [from, name] of [
+  ['Acme <id@example.com>', 'Acme'],
+  ['Acme, Inc: sign-in (do not reply) <id@example.com>', 'Acme, Inc: sign-in (do not reply)'],
+  ['"Acme, Inc" <id@example.com>', 'Acme, Inc'],
+  ['<id@example.com>', 'Gatehouse'],
+]) {
+  test(`SMTP_FROM=${from} is one sender`, async (t) => {
+    const { send, mailbox } = await startMailer(t, { env: { SMTP_FROM: from } });
+    send();
+    t.deepEqual((await mailbox.next()).from.value, [{ name, address: 'id@example.com' }]);
+  });
+}
+
+test('a temporary failure is retried', async (t) => {
+  const { send, mailbox, logs } = await startMailer(t);
+  mailbox.refuseNext(451);
+  send();
+  t.is(linkIn(await mailbox.next()), LINK);
+  t.false(logs.some(({ level }) => level === 'error'));
+});
+
+test('a final refusal is logged, without the link that the server quoted', async (t) => {
+  const { send, mailbox, logs, failure } = await startMailer(t);
+  mailbox.refuseNext(550);
+  send();
+  t.like(await failure(), { level: 'error', to: ANN.email, responseCode: 550 });
+  t.deepEqual(mailbox.messages, []);
+  t.notRegex(JSON.stringify(logs), /5ec2e7/);
+});
+
+test('stopping waits for no retry, and logs the mail that is lost', async (t) => {
+  const { send, mailbox, server, failure } = await startMailer(t);
+  mailbox.refuseNext(451);
+  send();
+  await server.close();
+  t.like(await failure(), { responseCode: 451 });
+});
+
+test('the SMTP user and password are sent, and a wrong one is logged without showing it', async (t) => {
+  const smtp = {
+    authOptional: false,
+    allowInsecureAuth: true,
+    onAuth: ({ username, password }, _session, done) =>
+      username === 'gate' && password === 'right' ? done(null, { user: username }) : done(new Error('No')),
+  };
+  const good = await startMailer(t, { smtp, env: { SMTP_USER: 'gate', SMTP_PASSWORD: 'right' } });
+  good.send();
+  t.truthy(await good.mailbox.next());
+
+  const bad = await startMailer(t, { smtp, env: { SMTP_USER: 'gate', SMTP_PASSWORD: 'mistyped' } });
+  bad.send();
+  t.like(await bad.failure(), { code: 'EAUTH' });
+  t.notRegex(JSON.stringify(bad.logs), /mistyped/);
+});
+
+test('where TLS is required, nothing is sent to a server without it', async (t) => {
+  const { send, mailbox, failure } = await startMailer(t, { env: { SMTP_TLS: 'starttls' } });
+  send();
+  t.like(await failure(), { code: 'ETLS' });
+  t.deepEqual(mailbox.messages, []);
 });

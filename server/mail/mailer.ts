@@ -5,6 +5,7 @@ import pLimit from 'p-limit';
 import type { Logger } from '../config/log.ts';
 import { VIEWS_DIR } from '../config/package.ts';
 import type { MailSettings } from '../config/settings.ts';
+import { cleanName } from '../identity/users.ts';
 
 const RETRY_AFTER_MS = [1000, 10_000, 60_000, 240_000];
 const MAX_UNSENT = 1000;
@@ -42,6 +43,12 @@ export async function createTransport({ host, port, user, password, tls }: MailS
   });
 }
 
+/** Given as one string, a name with a comma or a colon in it would be read as a list of senders. */
+function sender(from: string, siteName: string): { name: string; address: string } {
+  const [, name = '', address = from] = /^(.*)<(.*)>$/.exec(from) ?? [];
+  return { name: name.trim().replace(/^"(.*)"$/, '$1') || siteName, address };
+}
+
 export function createMailer(settings: MailSettings, siteName: string, log: Logger): Mailer {
   const templates = (autoescape: boolean): nunjucks.Environment =>
     new nunjucks.Environment(new nunjucks.FileSystemLoader(VIEWS_DIR), { autoescape, trimBlocks: true });
@@ -52,13 +59,15 @@ export function createMailer(settings: MailSettings, siteName: string, log: Logg
   let transport: Promise<Transporter> | undefined;
 
   async function attempt(mail: Mail): Promise<void> {
+    // A line break in someone's words could pass a line of theirs off as the link.
+    const content = { ...mail, paragraphs: mail.paragraphs.map(cleanName), site: siteName };
     transport ??= createTransport(settings);
     await (await transport).sendMail({
-      from: settings.from.includes('<') ? settings.from : { name: siteName, address: settings.from },
+      from: sender(settings.from, siteName),
       to: { name: '', address: mail.to },
       subject: mail.subject,
-      text: text.render('mail/message.txt.njk', { ...mail, site: siteName }),
-      html: html.render('mail/message.html.njk', { ...mail, site: siteName }),
+      text: text.render('mail/message.txt.njk', content),
+      html: html.render('mail/message.html.njk', content),
       headers: { 'Auto-Submitted': 'auto-generated' },
     });
   }
