@@ -1,3 +1,69 @@
-import type { Routes, Services } from '../../http/services.ts';
+import { browserSecret } from '../../http/browser-state.ts';
+import { queryParam } from '../../http/input.ts';
+import { requestedNext } from '../../http/next.ts';
+import type { Context, Routes, Services } from '../../http/services.ts';
+import { type AttemptKind, beginAttempt, spendAttempt } from '../../identity/attempts.ts';
+import { admitProviderPerson } from '../../identity/provider-sign-in.ts';
+import { randomSecret } from '../../identity/secrets.ts';
+import { MINUTE } from '../../identity/types.ts';
+import { backToLogin, finishSignIn } from '../finish.ts';
+import { type Provider, providersOf } from './claims.ts';
+import { authorizationUrl, redeemCode } from './code-flow.ts';
+import { cachedDiscovery } from './discovery.ts';
+import { type OidcRefusal, refusalSentence } from './refusals.ts';
 
-export function oidcRoutes(_router: Routes, _services: Services): void {}
+interface Failure {
+  reason: OidcRefusal;
+  /** The address to name in the audit log. */
+  target?: string;
+  /** For the log, when the fault is not the visitor's. */
+  detail?: string;
+}
+
+function providerRoutes(router: Routes, services: Services, provider: Provider): void {
+  const { method } = provider;
+  const discover = cachedDiscovery(services.outbound, provider, services.clock);
+  // A purpose for each provider, so that one's answer is never taken for another's.
+  const attempts: AttemptKind<{ nonce: string; codeVerifier: string; next?: string }> = {
+    purpose: `${method} sign-in`,
+    lifetime: 10 * MINUTE,
+  };
+
+  function refuse(ctx: Context, { reason, target, detail }: Failure, next?: string): void {
+    if (detail) services.warnSparingly(`${method} ${reason}`, { method, reason, detail }, 'an OpenID sign-in failed');
+    services.backlog.refused({ method, reason, target, address: services.clientOf(ctx.req).address });
+    backToLogin(ctx, refusalSentence(provider, reason), next);
+  }
+
+  router.get(`/auth/${method}/login`, async (ctx) => {
+    const next = requestedNext(ctx);
+    const discovery = await discover();
+    if (!discovery.ok) return refuse(ctx, discovery, next);
+
+    const data = { nonce: randomSecret(), codeVerifier: randomSecret(), next };
+    const { address } = services.clientOf(ctx.req);
+    const state = await beginAttempt(services, attempts, { binding: browserSecret(ctx), address, data });
+    ctx.redirect(await authorizationUrl(services, { ...data, provider, metadata: discovery.metadata, state }));
+  });
+
+  router.get(`/auth/${method}/callback`, async (ctx) => {
+    const state = queryParam(ctx, 'state') ?? '';
+    const attempt = await spendAttempt(services, attempts, state, browserSecret(ctx));
+    if (!attempt) return refuse(ctx, { reason: 'attempt_expired' });
+    const { next } = attempt;
+    if (queryParam(ctx, 'error') === 'access_denied') return refuse(ctx, { reason: 'cancelled' }, next);
+
+    const discovery = await discover();
+    if (!discovery.ok) return refuse(ctx, discovery, next);
+    const trip = { ...attempt, provider, metadata: discovery.metadata, state };
+    const redeemed = await redeemCode(services, trip, ctx.querystring);
+    if (!redeemed.ok) return refuse(ctx, redeemed, next);
+    const admitted = await admitProviderPerson(services, redeemed.person, services.clientOf(ctx.req).address);
+    if (!admitted.ok) return refuse(ctx, admitted, next);
+    await finishSignIn(services, ctx, { user: admitted.user, method }, next);
+  });
+}
+
+export function oidcRoutes(router: Routes, services: Services): void {
+  for (const provider of providersOf(services.settings)) providerRoutes(router, services, provider);
+}

@@ -1,0 +1,64 @@
+import { type Change, commit } from './change.ts';
+import { randomId } from './secrets.ts';
+import type { Identity, Refused } from './types.ts';
+import { domainIsListed, findUser, insertUser, type UserRow } from './users.ts';
+
+export type ProviderMethod = 'google' | 'oidc';
+
+/** Whom a verified ID token names. */
+export interface ProviderPerson {
+  method: ProviderMethod;
+  issuer: string;
+  subject: string;
+  /** Normalised, and set only if the provider vouches for it. */
+  email?: string;
+  name?: string;
+}
+
+export type ProviderRefusal =
+  'unverified_address' | 'domain_not_allowed' | 'no_account' | 'other_subject' | 'deactivated';
+export type ProviderAdmission = { ok: true; user: UserRow } | (Refused<ProviderRefusal> & { target?: string });
+
+function isOutside(email: string | undefined, domains: string[]): boolean {
+  return email !== undefined && domains.length > 0 && !domainIsListed(email, domains);
+}
+
+async function join(change: Change, person: ProviderPerson, domains: string[]): Promise<ProviderAdmission> {
+  const { tx, now } = change;
+  const { method, issuer, subject, email, name } = person;
+  const refused = (reason: ProviderRefusal): ProviderAdmission => ({ ok: false, reason, target: email });
+  if (email === undefined) return refused('unverified_address');
+  if (isOutside(email, domains)) return refused('domain_not_allowed');
+
+  const existing = await findUser(tx, { email });
+  // Anyone can have an account at a provider, so only an allowlist makes a stranger a newcomer.
+  if (!existing && domains.length === 0) return refused('no_account');
+  if (existing && existing.deactivated_at !== null) return refused('deactivated');
+  // The address may have been given to someone new, who must not inherit the account.
+  if (existing && (await tx('provider_accounts').where({ user_id: existing.id, issuer }).first('id')))
+    return refused('other_subject');
+
+  const user = existing ?? (await insertUser(change, { email, name }));
+  await tx('provider_accounts').insert({ id: randomId(), user_id: user.id, method, issuer, subject, created_at: now });
+  await change.audit('provider.linked', user.email, { method, issuer, subject });
+  return { ok: true, user };
+}
+
+/** Finds the account by issuer and subject or, the first time, by address. The session is the caller's to start. */
+export function admitProviderPerson(
+  identity: Identity,
+  person: ProviderPerson,
+  address: string,
+): Promise<ProviderAdmission> {
+  const { issuer, subject, email } = person;
+  const domains = identity.settings.allowedDomains;
+  return commit(identity, { name: email, address }, async (change): Promise<ProviderAdmission> => {
+    const link = await change.tx('provider_accounts').where({ issuer, subject }).first('user_id');
+    const user = link && (await findUser(change.tx, { id: link.user_id }));
+    if (!user) return join(change, person, domains);
+    // Both count: the list may have shrunk, or the person may have moved to an outside address at the provider.
+    if (isOutside(user.email, domains) || isOutside(email, domains))
+      return { ok: false, reason: 'domain_not_allowed', target: user.email };
+    return { ok: true, user };
+  });
+}
