@@ -1,0 +1,66 @@
+import { bearerToken } from '../../http/bearer.ts';
+import { formField, queryParam } from '../../http/input.ts';
+import { requestedNext, withNext } from '../../http/next.ts';
+import { renderPage } from '../../http/pages.ts';
+import { Problem } from '../../http/problem.ts';
+import type { Context, Routes, Services } from '../../http/services.ts';
+import { type HeldLink, usePasswordLink, useSignInLink } from '../../identity/link-use.ts';
+import { LINKS, type LinkPurpose, linkOwner } from '../../identity/links.ts';
+import { passwordProblem } from '../../identity/password-policy.ts';
+import type { UserRow } from '../../identity/users.ts';
+import { securityMail } from '../../mail/messages.ts';
+import { finishSignIn } from '../finish.ts';
+import { ASK_PATHS } from './ask.ts';
+
+/** The page that a link opens, and the button that spends it. */
+export function linkRoutes(router: Routes, services: Services, purpose: LinkPurpose): void {
+  const { path, lasts } = LINKS[purpose];
+
+  async function heldLink(ctx: Context): Promise<HeldLink | undefined> {
+    const token = formField(ctx, 'token') || (queryParam(ctx, 'token') ?? '');
+    const owner = await linkOwner(services.db.read, services.clock(), purpose, token);
+    return owner && { purpose, token, owner, address: services.clientOf(ctx.req).address };
+  }
+
+  function showLink(ctx: Context, { token, owner }: HeldLink, error?: string): Promise<void> {
+    const view = purpose === 'sign-in' ? 'sign-in/link-confirm' : 'sign-in/link-password';
+    const locals = { purpose, token, email: owner.email, next: requestedNext(ctx), error };
+    return renderPage(services, ctx, view, locals, error ? 400 : 200);
+  }
+
+  function showDeadLink(ctx: Context): Promise<void> {
+    const askAgain = services.mailer && purpose !== 'invitation' && withNext(ASK_PATHS[purpose], requestedNext(ctx));
+    return renderPage(services, ctx, 'sign-in/link-dead', { lasts, askAgain }, 410);
+  }
+
+  async function setPassword(link: HeldLink, password: string): Promise<UserRow | undefined> {
+    const user = await usePasswordLink(services, link, password);
+    const isNewcomer = link.owner.password_hash === null && link.owner.last_sign_in_at === null;
+    if (user && !isNewcomer) {
+      const what = 'A new password was set for your account with a link, and your other sessions were ended.';
+      services.mailer?.send(securityMail(services.settings, user, what));
+    }
+    return user;
+  }
+
+  // Mail scanners open links, so only the POST spends one.
+  router.get(path, async (ctx) => {
+    const link = await heldLink(ctx);
+    await (link ? showLink(ctx, link) : showDeadLink(ctx));
+  });
+
+  router.post(path, async (ctx) => {
+    // Such a request skips the CSRF check and gets no cookie, so it must not get as far as spending the link.
+    if (bearerToken(ctx.req) !== undefined)
+      throw new Problem(403, 'token_not_allowed', 'A request with a Bearer header cannot use a link. Use a browser.');
+    const link = await heldLink(ctx);
+    const password = formField(ctx, 'password');
+    const problem = link && purpose !== 'sign-in' && passwordProblem(password);
+    if (problem) return showLink(ctx, link, problem);
+
+    const user = link && (await (purpose === 'sign-in' ? useSignInLink(services, link) : setPassword(link, password)));
+    if (user) return finishSignIn(services, ctx, { user, method: 'email' }, requestedNext(ctx));
+    services.backlog.refused({ method: 'email', reason: 'dead_link', address: services.clientOf(ctx.req).address });
+    await showDeadLink(ctx);
+  });
+}
