@@ -1,3 +1,8 @@
 import type { Routes, Services } from '../http/services.ts';
+import { tokenApiRoutes } from './tokens-api.ts';
+import { tokenPageRoutes } from './tokens-pages.ts';
 
-export function tokenRoutes(_router: Routes, _services: Services): void {}
+export function tokenRoutes(router: Routes, services: Services): void {
+  tokenPageRoutes(router, services);
+  tokenApiRoutes(router, services);
+}

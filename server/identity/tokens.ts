@@ -25,6 +25,8 @@ export interface NewToken {
   app: string | null;
 }
 
+export type TokenRefusal = 'token_not_allowed' | 'deactivated' | 'too_many_tokens';
+
 export function toToken({ id, name, app, created_at, last_seen_at, expires_at }: TokenRow): Token {
   return {
     id,
@@ -59,9 +61,7 @@ export function createToken(
   actor: Actor,
   userId: string,
   { name, days, app }: NewToken,
-): Promise<
-  { ok: true; token: Token; secret: string } | Refused<'token_not_allowed' | 'deactivated' | 'too_many_tokens'>
-> {
+): Promise<{ ok: true; token: Token; secret: string } | Refused<TokenRefusal>> {
   return commit(identity, actor, async (change) => {
     const { tx, now } = change;
     if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
