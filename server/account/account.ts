@@ -1,3 +1,90 @@
-import type { Routes, Services } from '../http/services.ts';
+import { z } from 'zod';
+import { redirectWithFlash } from '../http/browser-state.ts';
+import { guarded, refuseToken } from '../http/guards.ts';
+import { fieldErrors, formField } from '../http/input.ts';
+import { renderPage, renderRefusal } from '../http/pages.ts';
+import { Problem } from '../http/problem.ts';
+import { reauthenticate, reauthenticationFor } from '../http/reauthenticate.ts';
+import type { Context, Routes, Services } from '../http/services.ts';
+import { actorOf } from '../http/visitor.ts';
+import { listSessions } from '../identity/directory.ts';
+import { nameField, newPasswordField } from '../identity/fields.ts';
+import { changeOwnPassword } from '../identity/own-password.ts';
+import { DEFAULT_LIMIT } from '../identity/paging.ts';
+import { providerLinksOf } from '../identity/provider-links.ts';
+import type { Principal } from '../identity/types.ts';
+import { updateUser } from '../identity/user-changes.ts';
+import { securityMail } from '../mail/messages.ts';
+import { secondFactorSection } from './second-factors.ts';
+import { ownSessionRoutes } from './sessions.ts';
+import { wording } from './wording.ts';
 
-export function accountRoutes(_router: Routes, _services: Services): void {}
+const PATH = '/account';
+const VIEW = 'account/account';
+
+const nameForm = z.object({ name: nameField });
+const passwordForm = z.object({ password: newPasswordField });
+
+function sessionEnded(): Problem {
+  return new Problem(401, 'unauthenticated', 'Your session ended before the change was saved. Sign in again.');
+}
+
+export function accountRoutes(router: Routes, services: Services): void {
+  async function localsFor(principal: Principal): Promise<object> {
+    const { id, name } = principal.user;
+    return {
+      ...wording(services.clock()),
+      values: { name },
+      sessions: await listSessions(services, id, { limit: DEFAULT_LIMIT }),
+      providers: await providerLinksOf(services.db.read, id),
+      secondFactors: await secondFactorSection(services, principal),
+      reauth: await reauthenticationFor(services, principal),
+      accessIsOn: services.settings.cloudflare !== undefined,
+    };
+  }
+
+  async function changeName(ctx: Context, principal: Principal): Promise<void> {
+    const values = { name: formField(ctx, 'name') };
+    const input = nameForm.safeParse(values);
+    if (!input.success) {
+      const locals = { ...(await localsFor(principal)), values, errors: fieldErrors(input.error) };
+      return renderPage(services, ctx, VIEW, locals, 400);
+    }
+    const outcome = await updateUser(services, actorOf(services, ctx.req, principal), principal.user.id, input.data);
+    if (!outcome.ok) throw sessionEnded();
+    redirectWithFlash(ctx, PATH, 'Your name is saved.');
+  }
+
+  async function changePassword(ctx: Context, principal: Principal): Promise<void> {
+    refuseToken(principal, 'set a password');
+    const problem = await reauthenticate(services, ctx, principal);
+    if (problem) {
+      return renderRefusal(services, ctx, VIEW, await localsFor(principal), { field: 'current_password', problem });
+    }
+    const input = passwordForm.safeParse({ password: formField(ctx, 'password') });
+    if (!input.success) {
+      return renderPage(
+        services,
+        ctx,
+        VIEW,
+        { ...(await localsFor(principal)), errors: fieldErrors(input.error) },
+        400,
+      );
+    }
+
+    const actor = actorOf(services, ctx.req, principal);
+    const outcome = await changeOwnPassword(services, actor, principal, input.data.password);
+    if (!outcome.ok) throw sessionEnded();
+    const what = outcome.hadPassword ? 'Your password was changed.' : 'A password was set for your account.';
+    services.mailer?.send(securityMail(services.settings, principal.user, what));
+    redirectWithFlash(ctx, PATH, `${what} Any other session of yours has ended.`);
+  }
+
+  router.get(
+    PATH,
+    guarded(services, 'viewer', async (ctx, principal) => renderPage(services, ctx, VIEW, await localsFor(principal))),
+  );
+  router.post(`${PATH}/name`, guarded(services, 'viewer', changeName));
+  router.post(`${PATH}/password`, guarded(services, 'viewer', changePassword));
+  ownSessionRoutes(router, services);
+}
