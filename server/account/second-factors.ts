@@ -1,9 +1,24 @@
 import type { Routes, Services } from '../http/services.ts';
+import { passkeysOf } from '../identity/passkeys.ts';
+import { recoveryCodesLeft } from '../identity/recovery-codes.ts';
+import { mustHaveSecondFactor, secondFactorsOf } from '../identity/second-factor.ts';
 import type { Principal } from '../identity/types.ts';
+import { passkeyAccountRoutes } from './passkeys.ts';
+import { recoveryCodeRoutes } from './recovery-codes.ts';
+import { totpAccountRoutes } from './totp.ts';
 
 /** What `account/second-factors.njk` shows on the account page, as its local `secondFactors`. */
-export async function secondFactorSection(_services: Services, _principal: Principal): Promise<object> {
-  return {};
+export async function secondFactorSection({ db, settings }: Services, { user }: Principal): Promise<object> {
+  return {
+    totp: (await secondFactorsOf(db.read, user.id)).totp,
+    passkeys: await passkeysOf(db.read, user.id),
+    recoveryCodesLeft: await recoveryCodesLeft(db.read, user.id),
+    isRequired: mustHaveSecondFactor(settings, user),
+  };
 }
 
-export function secondFactorAccountRoutes(_router: Routes, _services: Services): void {}
+export function secondFactorAccountRoutes(router: Routes, services: Services): void {
+  passkeyAccountRoutes(router, services);
+  totpAccountRoutes(router, services);
+  recoveryCodeRoutes(router, services);
+}

@@ -2,6 +2,7 @@ import { Problem } from '../http/problem.ts';
 import type { Context, Services } from '../http/services.ts';
 import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../identity/session-jwt.ts';
 import { type Proof, startSession } from '../identity/sessions.ts';
+import { passCode } from './code.ts';
 import { SESSION_REFUSALS } from './finish.ts';
 
 /** How a way in ends for a program: the session's JWT in the body, and no cookie. */
@@ -9,12 +10,18 @@ export async function finishApiSignIn(
   services: Services,
   ctx: Context,
   proof: Proof,
-  _code: string | undefined,
+  code: string | undefined,
 ): Promise<void> {
-  const outcome = await startSession(services, proof, services.clientOf(ctx.req));
+  const client = services.clientOf(ctx.req);
+  let outcome = await startSession(services, proof, client);
+  if (!outcome.ok && outcome.reason === 'second_factor_required' && code) {
+    const problem = await passCode(services, ctx, proof, code);
+    if (problem) throw problem;
+    outcome = await startSession(services, { ...proof, secondFactorPassed: true }, client);
+  }
   if (!outcome.ok) {
-    const code = outcome.reason === 'enrolment_required' ? 'second_factor_required' : outcome.reason;
-    throw new Problem(401, code, SESSION_REFUSALS[outcome.reason]);
+    const reason = outcome.reason === 'enrolment_required' ? 'second_factor_required' : outcome.reason;
+    throw new Problem(401, reason, SESSION_REFUSALS[outcome.reason]);
   }
   const { id, email, role } = outcome.principal.user;
   const token = await signSessionJwt(services, outcome.principal, GATEHOUSE_AUDIENCE);
