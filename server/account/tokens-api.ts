@@ -1,27 +1,15 @@
+import { z } from 'zod';
 import { guarded, refuseToken } from '../http/guards.ts';
 import { jsonInput, queryParam } from '../http/input.ts';
 import { invalidInput, notFound } from '../http/problem.ts';
-import type { Context, Routes, Services } from '../http/services.ts';
+import type { Routes, Services } from '../http/services.ts';
 import { actorOf } from '../http/visitor.ts';
-import { createToken, revokeToken, type Token, tokensOf } from '../identity/tokens.ts';
+import { creationPosition, pagingFields } from '../identity/paging.ts';
+import { createToken, revokeToken, tokenPageOf } from '../identity/tokens.ts';
 import { hasRole } from '../identity/users.ts';
 import { NO_SUCH_TOKEN, tokenProblem, tokenRequest } from './token-request.ts';
 
-/** A cursor is a place in the order, not a token, so that revoking the last one of a page loses nothing. */
-function pageOf(ctx: Context, tokens: Token[]): { items: Token[]; next_cursor: string | null } {
-  const limit = Number(queryParam(ctx, 'limit') ?? 50);
-  if (!Number.isInteger(limit) || limit < 1 || limit > 500) throw invalidInput('"limit" must be from 1 to 500.');
-  const cursor = queryParam(ctx, 'cursor');
-  const [, time, id = ''] = /^(\d+)_([0-9a-f]+)$/.exec(cursor ?? '') ?? [];
-  if (cursor && !time) throw invalidInput('"cursor" must be the next_cursor of an earlier page.');
-
-  const rest = tokens.filter((token) => {
-    const age = Number(time) - Date.parse(token.created_at);
-    return !cursor || age > 0 || (age === 0 && token.id > id);
-  });
-  const last = rest.length > limit ? rest[limit - 1] : undefined;
-  return { items: rest.slice(0, limit), next_cursor: last ? `${Date.parse(last.created_at)}_${last.id}` : null };
-}
+const listQuery = z.object(pagingFields(creationPosition));
 
 export function tokenApiRoutes(router: Routes, services: Services): void {
   const request = tokenRequest(services.settings);
@@ -29,7 +17,10 @@ export function tokenApiRoutes(router: Routes, services: Services): void {
   router.get(
     '/auth/tokens',
     guarded(services, 'viewer', async (ctx, { user }) => {
-      ctx.body = pageOf(ctx, await tokensOf(services, user.id));
+      const query = listQuery.safeParse({ limit: queryParam(ctx, 'limit'), cursor: queryParam(ctx, 'cursor') });
+      if (!query.success)
+        throw invalidInput(query.error.issues.map(({ path, message }) => `${path.join('.')}: ${message}`).join(' '));
+      ctx.body = await tokenPageOf(services, user.id, query.data);
     }),
   );
 

@@ -8,6 +8,7 @@ import { actorOf } from '../http/visitor.ts';
 import { mayOpen } from '../identity/app-access.ts';
 import { createToken, revokeToken, tokensOf } from '../identity/tokens.ts';
 import type { User } from '../identity/types.ts';
+import { confirmedRoute } from './confirm.ts';
 import { DEFAULT_DAYS, NO_SUCH_TOKEN, tokenProblem, tokenRequest } from './token-request.ts';
 
 const VIEW = 'account/tokens';
@@ -59,22 +60,18 @@ export function tokenPageRoutes(router: Routes, services: Services): void {
     }),
   );
 
-  router.get(
-    '/tokens/:id/revoke',
-    guarded(services, 'viewer', async (ctx, { user }) => {
-      const token = (await tokensOf(services, user.id)).find(({ id }) => id === ctx.params.id);
-      if (!token) throw notFound(NO_SUCH_TOKEN);
-      await renderPage(services, ctx, 'account/tokens-revoke', { token });
-    }),
-  );
-
-  router.post(
-    '/tokens/:id/revoke',
-    guarded(services, 'viewer', async (ctx, principal) => {
-      const actor = actorOf(services, ctx.req, principal);
-      const revoked = await revokeToken(services, actor, ctx.params.id ?? '', principal.user);
-      if (!revoked.ok) throw notFound(NO_SUCH_TOKEN);
-      redirectWithFlash(ctx, '/tokens', 'The token is revoked.');
-    }),
-  );
+  confirmedRoute(router, services, 'viewer', '/tokens/:id/revoke', async (ctx, { user }) => {
+    const token = (await tokensOf(services, user.id)).find(({ id }) => id === ctx.params.id);
+    if (!token) throw notFound(NO_SUCH_TOKEN);
+    return {
+      heading: 'Revoke this token?',
+      paragraphs: [`Whatever uses “${token.name}” stops working at once, and that cannot be undone.`],
+      button: 'Revoke token',
+      back: '/tokens',
+      async proceed(actor) {
+        if (!(await revokeToken(services, actor, token.id, user)).ok) throw notFound(NO_SUCH_TOKEN);
+        redirectWithFlash(ctx, '/tokens', 'The token is revoked.');
+      },
+    };
+  });
 }

@@ -1,5 +1,6 @@
 import type { Knex } from 'knex';
 import { commit } from './change.ts';
+import { type CreationPosition, newestFirst, type Page, type Paging } from './paging.ts';
 import { mintCredential } from './secrets.ts';
 import { TOKEN_PREFIX, type TokenRow } from './token-check.ts';
 import { type Actor, DAY, type Identity, isoTime, type Refused } from './types.ts';
@@ -47,6 +48,16 @@ export async function tokensOf(identity: Identity, userId: string): Promise<Toke
     .orderBy('created_at', 'desc')
     .orderBy('id');
   return rows.map(toToken);
+}
+
+export async function tokenPageOf(
+  identity: Identity,
+  userId: string,
+  paging: Paging<CreationPosition>,
+): Promise<Page<Token>> {
+  await identity.backlog.flush();
+  const page = await newestFirst<TokenRow>(identity.db.read('tokens').where({ user_id: userId }), paging);
+  return { ...page, items: page.items.map(toToken) };
 }
 
 function liveTokenIds(db: Knex, now: number, userId: string): Promise<string[]> {
