@@ -137,7 +137,7 @@ test('a code may be one step early or late, and no more', async (t) => {
   }
 });
 
-test('a code works once, the one that confirmed enrolment included, and so does no older one', async (t) => {
+test('a code works once, the one that confirmed enrolment included, and older ones are then refused', async (t) => {
   const { app, askToken, db, clock } = await aliceWithTotp(t);
   const confirming = app.totp.generate({ timestamp: (await db('totp').first()).last_step * STEP });
   t.is((await askToken(confirming)).status, 401);

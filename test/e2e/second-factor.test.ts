@@ -1,0 +1,152 @@
+import test from 'ava';
+import { checkPage, openChromium } from '../support/chromium.ts';
+import { PASSWORD, startGatehouse } from '../support/gatehouse.ts';
+import { scan } from '../support/totp.ts';
+
+const ALICE = 'alice@example.com';
+
+async function start(t, options = {}) {
+  const gatehouse = await startGatehouse(t, options);
+  await gatehouse.addUser(ALICE);
+  const chromium = await openChromium(t);
+  const { page } = chromium;
+  const devtools = await chromium.context.newCDPSession(page);
+  await devtools.send('WebAuthn.enable');
+  const { authenticatorId } = await devtools.send('WebAuthn.addVirtualAuthenticator', {
+    options: {
+      protocol: 'ctap2',
+      transport: 'internal',
+      hasResidentKey: true,
+      hasUserVerification: true,
+      isUserVerified: true,
+    },
+  });
+  const press = (name) => page.getByRole('button', { name, exact: true }).click();
+  return {
+    ...gatehouse,
+    ...chromium,
+    press,
+    follow: (name) => page.getByRole('link', { name }).click(),
+    heading: (name) => page.getByRole('heading', { name }).waitFor(),
+    /** While it is on, the authenticator answers every request at once, autofill's too. */
+    touch: (enabled) => devtools.send('WebAuthn.setAutomaticPresenceSimulation', { authenticatorId, enabled }),
+    async givePassword(origin = gatehouse.url) {
+      await page.goto(`${origin}/login/password`);
+      await page.getByLabel('Email address').fill(ALICE);
+      await page.getByLabel('Password').fill(PASSWORD);
+      await press('Sign in');
+    },
+  };
+}
+
+test('register a passkey, sign in with it in three ways, remove it, and have it refused', async (t) => {
+  const { page, url, errors, press, follow, heading, touch, givePassword } = await start(t);
+  await givePassword();
+  await follow('Account');
+  await follow('Add a passkey');
+  await page.getByLabel('Current password').fill('not the password');
+  await page.getByLabel('Name').fill('Work laptop');
+  await press('Add a passkey');
+  await page.getByText('not your current password').waitFor();
+  await checkPage(t, page, 'new-passkey');
+  await page.getByLabel('Current password').fill(PASSWORD);
+  await page.keyboard.press('Enter');
+  await heading('Save your recovery codes');
+  await checkPage(t, page, 'recovery-codes');
+  await follow('I have saved them');
+  await press('Sign out');
+
+  await page.goto(`${url}/tokens?from=button`);
+  await checkPage(t, page, 'login-with-passkey');
+  await press('Sign in with a passkey');
+  await page.waitForURL(`${url}/tokens?from=button`);
+  await press('Sign out');
+
+  await page.goto(`${url}/login/password?next=%2Ftokens%3Ffrom%3Dautofill`, { waitUntil: 'commit' });
+  await page.waitForURL(`${url}/tokens?from=autofill`);
+  await press('Sign out');
+
+  await touch(false);
+  await givePassword();
+  await heading('Confirm that it is you');
+  await checkPage(t, page, 'second-factor-passkey');
+  await touch(true);
+  await press('Use your passkey');
+  await heading('Hello, alice');
+
+  await follow('Account');
+  await checkPage(t, page, 'account-with-passkey');
+  await follow('Rename the passkey Work laptop');
+  await checkPage(t, page, 'rename-passkey');
+  await page.getByLabel('Name').fill('Old laptop');
+  await press('Rename');
+  await follow('Remove the passkey Old laptop');
+  await checkPage(t, page, 'remove-passkey');
+  await page.getByLabel('Current password').fill(PASSWORD);
+  await press('Remove');
+  await press('Sign out');
+  await press('Sign in with a passkey');
+  await page.getByText('It may have been removed').waitFor();
+  await page.goto(`${url}/dashboard`);
+  await heading('Sign in');
+  t.deepEqual(errors, []);
+});
+
+test('enrol as required, then use the button on the password form while its autofill waits', async (t) => {
+  const { page, url, errors, clock, press, follow, heading, touch, givePassword } = await start(t, {
+    instance: { require_second_factor: 'everyone' },
+  });
+  await givePassword();
+  await heading('Add a second factor');
+  await checkPage(t, page, 'enrol');
+  await press('Add a passkey instead');
+  await follow('I have saved them');
+
+  await page.goto(`${url}/account/totp`);
+  await checkPage(t, page, 'totp');
+  const app = scan({ text: await page.content() }, clock);
+  await page.getByLabel('Code from the app').fill(app.code());
+  await page.getByLabel('Current password').fill(PASSWORD);
+  await press('Confirm');
+  await follow('I have saved them');
+  await follow('Make new codes');
+  await checkPage(t, page, 'renew-recovery-codes');
+  await press('Sign out');
+
+  await touch(false);
+  await givePassword();
+  await page.getByLabel('Code').fill(app.wrongCode());
+  await press('Sign in');
+  await page.getByText('That code is wrong').waitFor();
+  await checkPage(t, page, 'second-factor');
+  await page.getByLabel('Code').fill(app.nextCode());
+  await press('Sign in');
+  await press('Sign out');
+
+  await page.goto(`${url}/login/password`);
+  await checkPage(t, page, 'password-with-passkey');
+  await press('Sign in with a passkey');
+  await touch(true);
+  await heading('Hello, alice');
+  t.deepEqual(errors, []);
+});
+
+test('the button does not show without script, over plain HTTP, or on another origin', async (t) => {
+  const { browser, page, url, server, errors, heading, givePassword } = await start(t);
+  const isShown = async (tab, origin) => {
+    await tab.goto(`${origin}/login`);
+    return tab.getByRole('button', { name: 'Sign in with a passkey' }).isVisible();
+  };
+  const plain = `http://gatehouse.test:${server.port}`;
+  t.true(await isShown(page, url));
+  t.false(await isShown(await browser.newPage({ javaScriptEnabled: false }), url));
+  t.false(await isShown(page, plain));
+  t.false(await isShown(page, `http://127.0.0.1:${server.port}`));
+
+  await givePassword(plain);
+  await heading('Hello, alice');
+  await page.goto(`${plain}/account/passkeys/new`);
+  t.true(await page.getByText('A passkey cannot be added here').isVisible());
+  await checkPage(t, page, 'new-passkey-elsewhere');
+  t.deepEqual(errors, []);
+});
