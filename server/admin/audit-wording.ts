@@ -50,7 +50,8 @@ export function reasonInWords(reason: string): string {
   return REASONS[reason] ?? label(reason);
 }
 
-function shown(value: unknown): string {
+function shown(name: string, value: unknown): string {
+  if (name === 'expires_at') return typeof value === 'string' ? value.slice(0, 10) : 'never';
   if (typeof value === 'boolean') return value ? 'yes' : 'no';
   if (Array.isArray(value)) return value.join(', ') || 'none';
   return typeof value === 'string' ? value : JSON.stringify(value ?? undefined) || 'none';
@@ -74,9 +75,9 @@ export function describeEntry(settings: Settings, entry: AuditEntry): object {
     count,
     byToken: by_token,
     facts: Object.keys({ ...old, ...now }).map((name) => ({
-      label: label(name),
-      before: name in old ? shown(old[name]) : undefined,
-      after: name in now ? shown(now[name]) : undefined,
+      label: label(name.replace(/_at$/, '')),
+      before: name in old ? shown(name, old[name]) : undefined,
+      after: name in now ? shown(name, now[name]) : undefined,
     })),
   };
 }

@@ -20,14 +20,22 @@ interface Finding {
   text: string;
 }
 
-function accessFindings({ keys, rejections }: ReturnType<Access['status']>, now: number): Finding[] {
+async function accessFindings(
+  { db, clock }: Services,
+  { keys, rejections }: ReturnType<Access['status']>,
+): Promise<Finding[]> {
   if (keys.fetchedAt === undefined && !keys.failure && rejections.length === 0) {
     const text =
       'No request has carried one since this server started. If people expect to be signed in, check that they use the address behind Access, and that every proxy on the way passes on the Cf-Access-Jwt-Assertion header.';
     return [{ kind: 'warning', heading: 'No assertion has arrived from Cloudflare Access.', text }];
   }
+  const now = clock();
+  const [newest] = rejections;
+  // An old rejection still matters if Access has signed nobody in since.
+  const unresolved = newest && !(await latestSignIn(db.read, newest.lastAt, { method: 'cloudflare' }));
   const findings = rejections
-    .filter(({ reason, lastAt }) => now - lastAt < HOUR && !(reason === 'keys_unavailable' && keys.failure))
+    .filter((rejection) => now - rejection.lastAt < HOUR || (unresolved && rejection === newest))
+    .filter(({ reason }) => !(reason === 'keys_unavailable' && keys.failure))
     .map(
       ({ explanation, lastAt }): Finding => ({
         kind: 'error',
@@ -62,10 +70,9 @@ export function statusRoutes(router: Routes, services: Services, access: Access 
     const now = services.clock();
     const firstDay = Math.floor(now / DAY) - CHART_DAYS + 1;
     const seen = access?.status();
-    const carriesAssertion = ASSERTION_HEADER in ctx.headers;
 
     const findings = [
-      ...(seen ? accessFindings(seen, now) : []),
+      ...(seen ? await accessFindings(services, seen) : []),
       ...refusalFindings(settings, await refusalsByReason(db.read, now - HOUR)),
       ...settings.warnings.map((text): Finding => ({ kind: 'warning', heading: 'Check the settings.', text })),
     ];
@@ -76,8 +83,7 @@ export function statusRoutes(router: Routes, services: Services, access: Access 
       latest: await latestSignIn(db.read),
       refusals: await refusalsByReason(db.read, now - DAY),
       chart: signInChart(await signInsByDay(db.read, firstDay * DAY), firstDay),
-      access: seen && { ...settings.cloudflare, ...seen },
-      carriesAssertion,
+      access: seen && { ...settings.cloudflare, ...seen, onThisRequest: ASSERTION_HEADER in ctx.headers },
       // Picked one by one, so that no secret is within a template's reach.
       googleIssuer: settings.google?.issuer,
       oidcIssuer: settings.oidc?.issuer,

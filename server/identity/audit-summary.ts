@@ -23,8 +23,13 @@ export function signInsByDay(db: Knex, since: number): Promise<DailySignIns[]> {
     .groupByRaw('1, 2');
 }
 
-export async function latestSignIn(db: Knex): Promise<{ at: number; method: Method } | undefined> {
-  return db('audit').where({ action: 'sign_in' }).orderBy('at', 'desc').first('at', 'method');
+export async function latestSignIn(
+  db: Knex,
+  since = 0,
+  match: { method?: Method } = {},
+): Promise<{ at: number; method: Method } | undefined> {
+  const signIns = db('audit').where({ action: 'sign_in', ...match });
+  return signIns.where('at', '>=', since).orderBy('at', 'desc').first('at', 'method');
 }
 
 /** The most frequent first. */
