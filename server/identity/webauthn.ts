@@ -1,5 +1,5 @@
 import { isIP } from 'node:net';
-import type { AuthenticatorTransportFuture } from '@simplewebauthn/server';
+import type { AuthenticatorTransportFuture, PublicKeyCredentialRequestOptionsJSON } from '@simplewebauthn/server';
 import { z } from 'zod';
 import type { Settings } from '../config/settings.ts';
 import { type Identity, MINUTE, type User } from './types.ts';
@@ -19,7 +19,7 @@ export interface Answer {
   credential: string;
 }
 
-/** A credential's columns. `transports` is a JSON array, and the two before `counter` are base64url. */
+/** A credential's columns. The id and the key are in base64url, and `transports` is a JSON array. */
 export interface StoredCredential {
   credential_id: string;
   public_key: string;
@@ -129,20 +129,22 @@ export async function verifyRegistration(identity: Identity, answer: Answer): Pr
   });
 }
 
-/** With no `allowed` credentials, the browser offers every passkey that it has for this site. */
-export async function assertionOptions(
+/**
+ * With no `allowed` credentials, the browser offers every passkey that it has for this site. The password form's
+ * autofill asks for these on every visit, so they are built without loading the library.
+ */
+export function assertionOptions(
   settings: Settings,
   challenge: string,
   allowed: StoredCredential[],
-): Promise<object> {
-  const { generateAuthenticationOptions } = await import('@simplewebauthn/server');
-  return generateAuthenticationOptions({
-    rpID: relyingParty(settings),
-    challenge: bytes(challenge),
+): PublicKeyCredentialRequestOptionsJSON {
+  return {
+    rpId: relyingParty(settings),
+    challenge,
     timeout: TIMEOUT,
-    allowCredentials: allowed.map(descriptor),
+    allowCredentials: allowed.map((stored) => ({ ...descriptor(stored), type: 'public-key' })),
     userVerification: 'required',
-  });
+  };
 }
 
 export function readAssertion(identity: Identity, answer: Answer): Promise<Assertion | undefined> {

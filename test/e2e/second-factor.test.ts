@@ -123,11 +123,14 @@ test('enrol as required, then use the button on the password form while its auto
   await press('Sign in');
   await press('Sign out');
 
-  await page.goto(`${url}/login/password`);
+  const challenges = [];
+  page.on('request', (request) => request.url().endsWith('/options') && challenges.push(request));
+  await Promise.all([page.waitForResponse('**/options'), page.goto(`${url}/login/password`)]);
   await checkPage(t, page, 'password-with-passkey');
   await press('Sign in with a passkey');
   await touch(true);
   await heading('Hello, alice');
+  t.is(challenges.length, 2, 'had the button failed, autofill would have begun again');
   t.deepEqual(errors, []);
 });
 
@@ -147,6 +150,7 @@ test('the button does not show without script, over plain HTTP, or on another or
   await heading('Hello, alice');
   await page.goto(`${plain}/account/passkeys/new`);
   t.true(await page.getByText('A passkey cannot be added here').isVisible());
+  t.false(await page.getByLabel('Current password').isVisible());
   await checkPage(t, page, 'new-passkey-elsewhere');
   t.deepEqual(errors, []);
 });
