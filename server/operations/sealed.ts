@@ -2,23 +2,38 @@ import type { Knex } from 'knex';
 import { readGeneratedKey } from '../config/keys.ts';
 import type { Settings } from '../config/settings.ts';
 import { createSealer } from '../identity/secrets.ts';
-import { readPages, TABLES } from './backup/tables.ts';
+import { type Row, readPages, TABLES, type Table } from './backup/tables.ts';
+
+export type Unseal = (sealed: Row[string] | undefined) => Promise<string | undefined>;
 
 /** The key in force, without generating one. */
 export function currentEncryptionKey(settings: Settings): string | undefined {
   return settings.encryptionKey ?? readGeneratedKey(settings.dataDir, 'encryptionKey');
 }
 
-/** How many of the stored secrets the key in force cannot decrypt. */
-export async function countUnreadableSecrets(settings: Settings, db: Knex): Promise<number> {
-  const key = currentEncryptionKey(settings);
-  const sealer = key === undefined ? undefined : createSealer(key);
-  let unreadable = 0;
-  for (const table of TABLES) {
+export function unsealWithAny(keys: (string | undefined)[]): Unseal {
+  const sealers = keys.filter((key) => key !== undefined).map(createSealer);
+  return async (sealed) =>
+    (await Promise.all(sealers.map((sealer) => sealer.unseal(String(sealed))))).find((text) => text !== undefined);
+}
+
+/** The rows whose secret is needed and cannot be decrypted. */
+export async function unreadableAmong(rows: AsyncIterable<{ table: Table; row: Row }>, unseal: Unseal): Promise<Row[]> {
+  const unreadable: { table: Table; row: Row }[] = [];
+  const served = new Set<Table>();
+  for await (const { table, row } of rows) {
     if (!table.sealed) continue;
-    for await (const rows of readPages(db, table)) {
-      for (const row of rows) if ((await sealer?.unseal(String(row[table.sealed]))) === undefined) unreadable++;
+    if ((await unseal(row[table.sealed])) === undefined) unreadable.push({ table, row });
+    else if (table.oneSuffices) served.add(table);
+  }
+  return unreadable.filter(({ table }) => !served.has(table)).map(({ row }) => row);
+}
+
+export function unreadableInDatabase(settings: Settings, db: Knex): Promise<Row[]> {
+  async function* sealedRows(): AsyncGenerator<{ table: Table; row: Row }> {
+    for (const table of TABLES.filter(({ sealed }) => sealed)) {
+      for await (const rows of readPages(db, table)) yield* rows.map((row) => ({ table, row }));
     }
   }
-  return unreadable;
+  return unreadableAmong(sealedRows(), unsealWithAny([currentEncryptionKey(settings)]));
 }

@@ -8,7 +8,7 @@ import type { Settings } from '../../config/settings.ts';
 import { databaseExists, describeDatabase, inspect, noDatabase } from '../../db/connect.ts';
 import { migrationNames, pendingMigrations } from '../../db/migrations.ts';
 import { type Clock, isoTime } from '../../identity/types.ts';
-import { countUnreadableSecrets } from '../sealed.ts';
+import { unreadableInDatabase } from '../sealed.ts';
 import { encode, type Header, SIGNATURE } from './format.ts';
 import { countRows, type Row, readPages, TABLES, type Table } from './tables.ts';
 
@@ -101,7 +101,7 @@ export async function writeBackup(
         }
       }
     }
-    const unreadableSecrets = await countUnreadableSecrets(settings, db);
+    const unreadableSecrets = (await unreadableInDatabase(settings, db)).length;
     await writeWhole(path, encode(header, pages()));
     return { rows, holdsEncryptionKey: keys.encryptionKey !== undefined, unreadableSecrets };
   }

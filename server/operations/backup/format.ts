@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { createHash, type Hash } from 'node:crypto';
 import { z } from 'zod';
 import { type Row, TABLES, type Table } from './tables.ts';
 
@@ -20,7 +20,11 @@ const headerSchema = z.object({
 });
 export type Header = z.output<typeof headerSchema>;
 
-export type Entry = { header: Header } | { table: Table; row: Row };
+export interface Backup {
+  header: Header;
+  /** Only when they end without an error is the file known to be whole. */
+  rows: AsyncGenerator<{ table: Table; row: Row }>;
+}
 
 /** JSON Lines: the header, a line for each row, and the SHA-256 of all that, which also marks the end. */
 export async function* encode(header: Header, pages: AsyncIterable<[Table, Row[]]>): AsyncGenerator<string> {
@@ -82,25 +86,28 @@ function isRowOf({ columns }: Table, row: unknown): row is Row {
   return cells.length === columns.length && cells.every(fits);
 }
 
-/** The header, then the rows. Only when it ends without throwing is the file known to be whole. */
-export async function* decode(chunks: AsyncIterable<Buffer>): AsyncGenerator<Entry> {
-  const hash = createHash('sha256');
-  let number = 0;
+async function* decodeRows(lines: AsyncIterable<Buffer>, hash: Hash): Backup['rows'] {
+  let number = 1;
   let ended = false;
-  for await (const line of splitLines(chunks)) {
+  for await (const line of lines) {
     if (ended) throw damaged('something follows its last line');
     const fields = parseLine(line, ++number);
-    if (number === 1) {
-      yield { header: parseHeader(fields) };
-    } else if ('sha256' in fields) {
-      if (fields.sha256 !== hash.copy().digest('hex')) throw damaged('its content does not match its checksum');
+    if ('sha256' in fields) {
+      if (fields.sha256 !== hash.digest('hex')) throw damaged('its content does not match its checksum');
       ended = true;
     } else {
       const table = TABLES.find(({ name }) => name === fields.table);
       if (!table || !isRowOf(table, fields.row)) throw damaged(`line ${number} is not a row of a known table`);
+      hash.update(line);
       yield { table, row: fields.row };
     }
-    hash.update(line);
   }
   if (!ended) throw new Error(CUT_OFF);
+}
+
+export async function decode(chunks: AsyncIterable<Buffer>): Promise<Backup> {
+  const lines = splitLines(chunks);
+  const { value: first } = await lines.next();
+  if (!first) throw new Error(CUT_OFF);
+  return { header: parseHeader(parseLine(first, 1)), rows: decodeRows(lines, createHash('sha256').update(first)) };
 }

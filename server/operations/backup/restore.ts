@@ -7,10 +7,10 @@ import { databaseExists, describeDatabase, inspect, openDatabase } from '../../d
 import { pendingMigrations } from '../../db/migrations.ts';
 import { type Change, commit } from '../../identity/change.ts';
 import { type IdentityOptions, openIdentity } from '../../identity/open.ts';
-import { createSealer, type Sealer } from '../../identity/secrets.ts';
-import { currentEncryptionKey } from '../sealed.ts';
+import type { Sealer } from '../../identity/secrets.ts';
+import { currentEncryptionKey, type Unseal, unreadableAmong, unsealWithAny } from '../sealed.ts';
 import type { Progress, RowCounts } from './backup.ts';
-import { decode, type Entry, type Header } from './format.ts';
+import { type Backup, decode, type Header } from './format.ts';
 import { type Row, TABLES, type Table } from './tables.ts';
 
 /** SQLite takes at most 500 rows in one statement. */
@@ -27,45 +27,40 @@ export interface RestoreSummary {
   rows: RowCounts;
 }
 
-type Unseal = (sealed: Row[string] | undefined) => Promise<string | undefined>;
-
-async function* readEntries(path: string, step: string, progress?: Progress): AsyncGenerator<Entry> {
+async function withBackup<T>(
+  path: string,
+  step: string,
+  progress: Progress | undefined,
+  use: (backup: Backup) => Promise<T>,
+): Promise<T> {
   const file = await stat(path).catch(({ code }: NodeJS.ErrnoException) => {
     throw new Error(`Cannot read ${path} (${code}).`);
   });
   if (!file.isFile())
     throw new Error(`${path} is not a plain file. A backup is read twice: to check it, then to load it.`);
   const stream = createReadStream(path);
-  for await (const entry of decode(stream)) {
-    progress?.(step, stream.bytesRead / file.size);
-    yield entry;
+  async function* chunks(): AsyncGenerator<Buffer> {
+    for await (const chunk of stream) {
+      progress?.(step, stream.bytesRead / file.size);
+      yield chunk;
+    }
   }
-}
-
-function unsealWithAny(keys: (string | undefined)[]): Unseal {
-  const sealers = keys.filter((key) => key !== undefined).map(createSealer);
-  return async (sealed) =>
-    (await Promise.all(sealers.map((sealer) => sealer.unseal(String(sealed))))).find((text) => text !== undefined);
+  return decode(chunks())
+    .then(use)
+    .finally(() => stream.destroy());
 }
 
 /** Reads the whole file, and throws unless it can be restored. */
 async function check(
-  entries: AsyncIterable<Entry>,
-  knownKeys: (string | undefined)[],
+  { header, rows }: Backup,
+  keys: (string | undefined)[],
 ): Promise<{ header: Header; unseal: Unseal }> {
-  let found: { header: Header; unseal: Unseal } | undefined;
-  let unreadable = 0;
-  for await (const entry of entries) {
-    if ('header' in entry) {
-      found = { header: entry.header, unseal: unsealWithAny([entry.header.keys.encryptionKey, ...knownKeys]) };
-    } else if (entry.table.sealed && (await found?.unseal(entry.row[entry.table.sealed])) === undefined) {
-      unreadable++;
-    }
-  }
-  if (found && unreadable === 0) return found;
+  const unseal = unsealWithAny([header.keys.encryptionKey, ...keys]);
+  const unreadable = await unreadableAmong(rows, unseal);
+  if (unreadable.length === 0) return { header, unseal };
   throw new Error(
-    `No key at hand decrypts ${unreadable} of the backup's secrets. Set ENCRYPTION_KEY to the value that the source ` +
-      'used, or put that value in a file and name it with --old-key-file.',
+    `No key at hand decrypts ${unreadable.length} of the backup's secrets. Set ENCRYPTION_KEY to the value that the ` +
+      'source used, or put that value in a file and name it with --old-key-file.',
   );
 }
 
@@ -83,17 +78,16 @@ async function store(tx: Knex, { name }: Table, rows: Row[]): Promise<void> {
   else await tx(name).insert(rows);
 }
 
-async function load({ tx }: Change, entries: AsyncIterable<Entry>, unseal: Unseal, target: Sealer): Promise<RowCounts> {
+async function load({ tx }: Change, { rows }: Backup, unseal: Unseal, target: Sealer): Promise<RowCounts> {
   // A server that was started once has left a signing key and a few audit entries.
   for (const { name } of TABLES.toReversed()) if (name !== 'state') await tx(name).delete();
 
   const counts: RowCounts = Object.fromEntries(TABLES.map(({ name }) => [name, 0]));
   let batch: { table: Table; rows: Row[] } | undefined;
-  for await (const entry of entries) {
-    if ('header' in entry) continue;
-    const { table, row } = entry;
+  for await (const { table, row } of rows) {
     if (table.sealed) {
       const secret = await unseal(row[table.sealed]);
+      if (secret === undefined && table.oneSuffices) continue;
       if (secret === undefined) throw new Error('The backup changed while it was being read.');
       row[table.sealed] = await target.seal(secret);
     }
@@ -117,7 +111,7 @@ export async function restoreBackup(
   if (databaseExists(settings))
     await inspect(settings, (db) => pendingMigrations(db).then(() => refuseIfInUse(settings, db)));
   const knownKeys = [currentEncryptionKey(settings), oldKey];
-  const { header, unseal } = await check(readEntries(path, 'Checking', progress), knownKeys);
+  const { header, unseal } = await withBackup(path, 'Checking', progress, (backup) => check(backup, knownKeys));
 
   adoptKeys(settings, header.keys);
   const identity = await openIdentity(settings, options);
@@ -125,7 +119,9 @@ export async function restoreBackup(
   try {
     return await commit({ ...identity, db }, { name: 'command line' }, async (change) => {
       await refuseIfInUse(settings, change.tx);
-      const rows = await load(change, readEntries(path, 'Restoring', progress), unseal, identity.secrets);
+      const rows = await withBackup(path, 'Restoring', progress, (backup) =>
+        load(change, backup, unseal, identity.secrets),
+      );
       // PostgreSQL's counter does not notice rows that bring their own ids.
       if (db.engine === 'postgres')
         await change.tx.raw("select setval(pg_get_serial_sequence('audit', 'id'), max(id)) from audit");

@@ -7,9 +7,11 @@ import { databaseExists, describeDatabase, inspect, noDatabase, sqlitePath } fro
 import { causeOf } from '../../db/failures.ts';
 import { migrationNames, NewerDatabaseError, pendingMigrations } from '../../db/migrations.ts';
 import { setupIsOpen } from '../../identity/setup-state.ts';
-import { countUnreadableSecrets } from '../sealed.ts';
+import { findUser } from '../../identity/users.ts';
+import { unreadableInDatabase } from '../sealed.ts';
 import { type Check, findings } from './check.ts';
 
+const MAX_NAMED = 10;
 const database = findings('database');
 
 export interface DatabaseFindings {
@@ -45,11 +47,16 @@ async function checkKeys(settings: Settings, db: Knex): Promise<Check> {
   const { ok, failed } = findings('keys');
   try {
     if (!settings.jwtSecretKey) readGeneratedKey(settings.dataDir, 'jwtSecretKey');
-    const unreadable = await countUnreadableSecrets(settings, db);
-    if (unreadable === 0) return ok('Every stored secret can be decrypted.');
+    const unreadable = await unreadableInDatabase(settings, db);
+    if (unreadable.length === 0) return ok('Every stored secret can be decrypted.');
     const source = settings.encryptionKey ? 'ENCRYPTION_KEY' : join(settings.dataDir, KEY_FILES.encryptionKey);
+    const owners = unreadable.slice(0, MAX_NAMED).map(({ user_id: id }) => id && findUser(db, { id: String(id) }));
+    const named = (await Promise.all(owners)).map((user) =>
+      user ? `the authenticator of ${user.email}` : "the gate's signing key",
+    );
+    const more = unreadable.length > MAX_NAMED ? ` and ${unreadable.length - MAX_NAMED} more` : '';
     return failed(
-      `${source} does not decrypt ${unreadable} of the stored secrets (authenticator seeds, the gate's signing key).`,
+      `${source} does not decrypt ${named.join(', ')}${more}.`,
       'Put back the key that this database was used with. To change it, or if it is lost, see docs/backup.md.',
     );
   } catch (error) {
