@@ -2,6 +2,7 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { loadSettings } from './config/load.ts';
 import type { Environment } from './config/settings.ts';
+import { createGate } from './gate/gate.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
 import type { IdentityOptions } from './identity/open.ts';
 import { listen } from './listen.ts';
@@ -37,10 +38,20 @@ async function attach(server: Server, env: Environment, options: IdentityOptions
   router.get('/', (ctx) => ctx.redirect('/dashboard'));
   healthRoutes(router, services);
   metrics?.routes(router);
-  server.on('request', app.callback());
+  const gate = await createGate(services, instance.access, router);
+  const koa = app.callback();
+  server.on('request', (req, res) => gate.handle(req, res) || koa(req, res));
+  gate.acceptWebSockets(server);
 
+  async function close(): Promise<void> {
+    const drained = drain(server);
+    gate.endWebSockets();
+    await drained;
+    await gate.close();
+    await instance.close();
+  }
   let closed: Promise<void> | undefined;
-  return { instance, port, close: () => (closed ??= drain(server).then(instance.close)) };
+  return { instance, port, close: () => (closed ??= close()) };
 }
 
 /** Takes the port first, so that a second server started by mistake touches nothing. */

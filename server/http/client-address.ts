@@ -4,9 +4,15 @@ import proxyaddr from 'proxy-addr';
 import type { Services } from './services.ts';
 
 export function createClientReader(trustedProxies: string[]): Pick<Services, 'isTrustedProxy' | 'clientOf'> {
-  const trust = proxyaddr.compile(trustedProxies);
+  const inRanges = proxyaddr.compile(trustedProxies);
+  // Nearly every request comes from the same proxy, and parsing its address would cost more than the rest of a check.
+  let lastTrusted: string | undefined;
+  const trust = (address: string): boolean => {
+    if (address !== lastTrusted && inRanges(address, 0)) lastTrusted = address;
+    return address === lastTrusted;
+  };
   return {
-    isTrustedProxy: (address) => address !== undefined && trust(address, 0),
+    isTrustedProxy: (address) => address !== undefined && trust(address),
     clientOf(req: IncomingMessage) {
       // The chain runs from the socket outwards, and stops at the first hop that is no trusted proxy.
       const chain = req.socket.remoteAddress ? proxyaddr.all(req, trust) : [];

@@ -1,7 +1,7 @@
 import type { Context } from './services.ts';
 
 export const DEFAULT_NEXT = '/dashboard';
-const MAX_NEXT_LENGTH = 8192;
+export const MAX_NEXT_LENGTH = 8192;
 const BASE = 'http://gatehouse.invalid';
 
 /** A path on this server, with its query untouched. Whatever a browser could read otherwise becomes the dashboard. */

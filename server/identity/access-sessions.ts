@@ -18,7 +18,8 @@ export interface Assertion {
 }
 
 export type AccessRefusal = 'signed_out' | 'domain_not_allowed' | 'deactivated' | 'service_token';
-export type Admission = Lookup<Refused<AccessRefusal>>;
+/** A refusal names its person, unless it is a service token's. */
+export type Admission = Lookup<Refused<AccessRefusal> & { email?: string }>;
 
 async function storedRefusal(db: Knex, id: string, email: string): Promise<AccessRefusal | undefined> {
   if ((await findUser(db, { email }))?.deactivated_at) return 'deactivated';
@@ -55,9 +56,8 @@ async function admit(identity: Identity, assertion: Assertion, client: Client): 
 /** One assertion has one live session, however many requests and processes present it at once. */
 export async function admitAssertion(identity: Identity, assertion: Assertion, client: Client): Promise<Admission> {
   const admission = await admit(identity, assertion, client);
-  if (!admission.ok) {
-    const { reason } = admission;
-    identity.backlog.refused({ method: 'cloudflare', reason, target: assertion.email, address: client.address });
-  }
-  return admission;
+  if (admission.ok) return admission;
+  const { email } = assertion;
+  identity.backlog.refused({ method: 'cloudflare', reason: admission.reason, target: email, address: client.address });
+  return { ...admission, email };
 }

@@ -1,0 +1,83 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import { invalidInput, notFound } from '../http/problem.ts';
+import type { Routes, Services } from '../http/services.ts';
+import type { Access } from '../sign-in/cloudflare/access.ts';
+import { createAppPages } from './app-pages.ts';
+import { type App, GATE_PATH, indexApps } from './apps.ts';
+import { answerCheck, CHECK_PATH } from './forward-auth.ts';
+import { type GateParts, sendFailure } from './guard.ts';
+import { handOffRoutes } from './hand-off.ts';
+import { createJudge } from './judge.ts';
+import { createSigningKey } from './signing-key.ts';
+import { createVisitors } from './visitors.ts';
+import { declineUpgrade, isWebSocket, replyOnSocket } from './web-sockets.ts';
+
+/** Plain `node:http` handlers beside Koa, since they run for every request of every app. */
+export interface Gate {
+  /** False for a request that is not the gate's. */
+  handle(req: IncomingMessage, res: ServerResponse): boolean;
+  acceptWebSockets(server: Server): void;
+  endWebSockets(): void;
+  close(): Promise<void>;
+}
+
+/** Adds the gate's two routes on Gatehouse's own host to `router`. */
+export async function createGate(services: Services, access: Access | undefined, router: Routes): Promise<Gate> {
+  const apps = indexApps(services.settings);
+  const signingKey = createSigningKey(services);
+  const visitors = createVisitors(services, access, apps);
+  const parts: GateParts = { services, apps, visitors, judge: createJudge(services, visitors, signingKey) };
+  const appPages = createAppPages(parts);
+  const proxy = apps.all.some(({ upstream }) => upstream) ? (await import('./proxy.ts')).createProxy(parts) : undefined;
+
+  handOffRoutes(router, parts);
+  router.get('/.well-known/jwks.json', async (ctx) => {
+    ctx.body = { keys: [(await signingKey()).publicJwk] };
+  });
+
+  function atApp(app: App, req: IncomingMessage, res: ServerResponse, how: 'request' | 'webSocket'): void {
+    const request = { app, method: req.method ?? '', uri: req.url ?? '', req };
+    if (!request.uri.startsWith('/')) throw invalidInput('The request target must be a path.');
+    if (request.uri.startsWith(GATE_PATH))
+      appPages(request, res).catch((error: unknown) => sendFailure(services, res, error));
+    else if (proxy && app.upstream) proxy[how](request, res);
+    // Never Gatehouse's own pages: a proxy that sent its check to the wrong path would take their 200 as leave.
+    else throw notFound(`Gatehouse is not the proxy for ${app.name}. Only ${GATE_PATH} belongs here.`);
+  }
+
+  function handle(req: IncomingMessage, res: ServerResponse, how: 'request' | 'webSocket' = 'request'): boolean {
+    try {
+      if (req.url?.startsWith(CHECK_PATH)) {
+        answerCheck(parts, req, res);
+        return true;
+      }
+      const app = apps.byHost(req.headers.host);
+      if (!app) return false;
+      atApp(app, req, res, how);
+    } catch (error) {
+      sendFailure(services, res, error);
+    }
+    return true;
+  }
+
+  return {
+    handle,
+    acceptWebSockets(server) {
+      // With no listener, Node itself treats an upgrade as an ordinary request.
+      if (!proxy) return;
+      server.on('upgrade', (req, socket, head) => {
+        socket.on('error', () => socket.destroy());
+        try {
+          if (isWebSocket(req) && apps.byHost(req.headers.host)?.upstream)
+            handle(req, replyOnSocket(req, head), 'webSocket');
+          else declineUpgrade(server, req, head);
+        } catch {
+          // The socket is still answering an earlier request that was sent in the same breath.
+          socket.destroy();
+        }
+      });
+    },
+    endWebSockets: () => proxy?.endWebSockets(),
+    close: async () => proxy?.close(),
+  };
+}

@@ -1,0 +1,49 @@
+import type { ServerResponse } from 'node:http';
+import { toProblem } from '../http/problem.ts';
+import type { Services } from '../http/services.ts';
+import type { Apps } from './apps.ts';
+import type { AppRequest } from './credentials.ts';
+import { isPass, type Judge, type Ruling } from './judge.ts';
+import type { Pass } from './passes.ts';
+import { sendDenial, sendProblem } from './replies.ts';
+import type { Visitors } from './visitors.ts';
+
+export interface GateParts {
+  services: Services;
+  apps: Apps;
+  visitors: Visitors;
+  judge: Judge;
+}
+
+export function sendFailure(services: Services, res: ServerResponse, error: unknown): void {
+  sendProblem(services, res, toProblem(services, error));
+}
+
+/** Judges a request, and either answers its denial or calls `onPass`. Forward auth and the proxy both go through here. */
+export function guard(
+  { services, judge }: GateParts,
+  request: AppRequest,
+  res: ServerResponse,
+  onPass: (pass: Pass, res: ServerResponse, request: AppRequest) => void,
+  redirectStatus?: 302 | 401,
+): void {
+  const { meter } = services;
+  const started = meter ? performance.now() : 0;
+  const count = (decision: string): void =>
+    meter?.gateDecision(request.app.name, decision, (performance.now() - started) / 1000);
+  const act = (ruling: Ruling): void => {
+    count(ruling.decision);
+    if (services.log.isLevelEnabled('debug')) {
+      services.log.debug({ app: request.app.name, method: request.method, decision: ruling.decision }, 'gate');
+    }
+    if (isPass(ruling)) onPass(ruling, res, request);
+    else sendDenial(services, res, request, ruling, redirectStatus);
+  };
+
+  const ruling = judge(request);
+  if (!(ruling instanceof Promise)) return act(ruling);
+  ruling.then(act).catch((error: unknown) => {
+    count('error');
+    sendFailure(services, res, error);
+  });
+}

@@ -1,0 +1,39 @@
+import { SECOND } from '../identity/types.ts';
+import type { AppRequest } from './credentials.ts';
+import type { Judge } from './judge.ts';
+
+/** A proxied request that is still going on: a download, an event stream or a WebSocket. */
+export interface OpenStream {
+  request: AppRequest;
+  /** Whom the app was told this is. Absent for an anonymous request to a public path. */
+  userId: string | undefined;
+  isWebSocket: boolean;
+  end(): void;
+}
+
+export interface OpenStreams {
+  all: Set<OpenStream>;
+  close(): void;
+}
+
+/** Judges every open stream again each second, and ends those whose person would no longer get in. */
+export function watchOpenStreams(judge: Judge): OpenStreams {
+  const all = new Set<OpenStream>();
+  const beingJudged = new WeakSet<OpenStream>();
+
+  async function review(stream: OpenStream): Promise<void> {
+    beingJudged.add(stream);
+    try {
+      const ruling = await judge(stream.request);
+      if (ruling.decision !== 'allowed' || ruling.principal?.user.id !== stream.userId) stream.end();
+    } catch {
+      stream.end();
+    }
+    beingJudged.delete(stream);
+  }
+
+  const timer = setInterval(() => {
+    for (const stream of all) if (stream.userId !== undefined && !beingJudged.has(stream)) void review(stream);
+  }, SECOND).unref();
+  return { all, close: () => clearInterval(timer) };
+}

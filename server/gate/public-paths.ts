@@ -1,0 +1,24 @@
+/** Raw characters and escapes on which servers disagree about where a segment or the path ends. */
+const UNCLEAR_RAW = /[^!-~]|[\\;#]|%2f|\/\//i;
+/** After decoding: the same again, control characters, a second layer of escapes, and dot segments however padded. */
+const UNCLEAR_DECODED = /[\\;\p{Cc}]|%[0-9a-fu]|\/\/|\/[.\s]+([/?#]|$)/iu;
+
+/** The decoded path, or undefined if two servers might read it as different paths. */
+function clearPath(uri: string): string | undefined {
+  const query = uri.indexOf('?');
+  const raw = query === -1 ? uri : uri.slice(0, query);
+  if (!raw.startsWith('/') || UNCLEAR_RAW.test(raw)) return undefined;
+  try {
+    const path = decodeURIComponent(raw);
+    // Some servers fold look-alikes, such as a full-width dot, into the real thing.
+    return UNCLEAR_DECODED.test(path) || UNCLEAR_DECODED.test(path.normalize('NFKC')) ? undefined : path;
+  } catch {
+    return undefined;
+  }
+}
+
+/** True if the request's path is one of `publicPaths`, or lies below one by whole segments. */
+export function isPublic(publicPaths: readonly string[], uri: string): boolean {
+  const path = publicPaths.length > 0 ? clearPath(uri) : undefined;
+  return path !== undefined && publicPaths.some((open) => open === '/' || path === open || path.startsWith(`${open}/`));
+}

@@ -1,0 +1,89 @@
+import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import { type Duplex, pipeline } from 'node:stream';
+import type { Dispatcher } from 'undici';
+import { Problem } from '../http/problem.ts';
+import type { Services } from '../http/services.ts';
+import type { AppRequest } from './credentials.ts';
+import type { OpenStream } from './open-streams.ts';
+import { headersForVisitor } from './proxy-headers.ts';
+import { sendProblem } from './replies.ts';
+
+type Controller = Dispatcher.DispatchController;
+
+/** Carries one upstream reply to the visitor, at the pace of the slower of the two. */
+export class Relay implements Dispatcher.DispatchHandler, OpenStream {
+  readonly request: AppRequest;
+  readonly userId: string | undefined;
+  isWebSocket = false;
+  readonly #services: Services;
+  readonly #res: ServerResponse;
+  #controller: Controller | undefined;
+  #settled = false;
+
+  constructor(services: Services, request: AppRequest, res: ServerResponse, userId: string | undefined) {
+    this.#services = services;
+    this.#res = res;
+    this.request = request;
+    this.userId = userId;
+  }
+
+  end(): void {
+    this.#res.destroy();
+  }
+
+  /** Call once the visitor's side has closed. */
+  cancel(): void {
+    if (this.#settled) return;
+    this.#settled = true;
+    this.#controller?.abort(new Error('The visitor left.'));
+  }
+
+  onRequestStart(controller: Controller): void {
+    this.#controller = controller;
+    if (this.#settled) controller.abort(new Error('The visitor left.'));
+  }
+
+  onResponseStart(_controller: Controller, status: number, headers: IncomingHttpHeaders): void {
+    if (status < 200) return;
+    this.#res.writeHead(status, headersForVisitor(headers));
+    // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
+    if (headers['content-length'] === undefined) this.#res.flushHeaders();
+  }
+
+  onResponseData(controller: Controller, chunk: Buffer): void {
+    if (this.#res.write(chunk) || controller.paused) return;
+    controller.pause();
+    this.#res.once('drain', () => controller.resume());
+  }
+
+  onResponseEnd(): void {
+    this.#settled = true;
+    this.#res.end();
+  }
+
+  /** Only now is the connection a tunnel. Before the 101, nothing that the visitor sent after the request was passed on. */
+  onRequestUpgrade(_controller: Controller, _status: number, headers: IncomingHttpHeaders, upstream: Duplex): void {
+    const { socket } = this.request.req;
+    this.#settled = true;
+    this.isWebSocket = true;
+    this.#res
+      .writeHead(101, { ...headersForVisitor(headers), Connection: 'Upgrade', Upgrade: 'websocket' })
+      .flushHeaders();
+    pipeline(socket, upstream, socket, () => {
+      socket.destroy();
+      upstream.destroy();
+    });
+  }
+
+  onResponseError(_controller: Controller, error: Error): void {
+    if (this.#settled) return;
+    this.#settled = true;
+    const { name } = this.request.app;
+    const cause = (error as NodeJS.ErrnoException).code ?? error.name;
+    this.#services.warnSparingly(`upstream ${name}`, { app: name, cause }, "an app's upstream failed");
+    // The rest of an upload is not worth reading.
+    const headers: Record<string, string> = this.request.req.complete ? {} : { Connection: 'close' };
+    const detail = `${name} is not answering. Try again in a moment, or tell an admin.`;
+    sendProblem(this.#services, this.#res, new Problem(502, 'upstream_unavailable', detail, headers));
+  }
+}

@@ -1,0 +1,341 @@
+import test from 'ava';
+import { createLocalJWKSet, jwtVerify } from 'jose';
+import { updateUser } from '../server/identity/user-changes.ts';
+import { startGate } from './support/apps.ts';
+import { bearer, send, wordsOf } from './support/browser.ts';
+import { HOUR, MINUTE, PASSWORD, startGatehouse } from './support/gatehouse.ts';
+
+const OPS_AUD = 'b'.repeat(64);
+
+/** Follows the hand-off by hand, up to the address that spends its code. */
+async function callbackUrl(browser, url) {
+  let reply = await browser.get(url);
+  while (!reply.location.includes('/_gatehouse/callback')) reply = await browser.get(reply.location);
+  return reply.location;
+}
+
+test('a browser signs in, comes back to the exact address, and opens a second app with no second sign-in', async (t) => {
+  const { browser, addUser, wiki, ops } = await startGate(t);
+  await addUser('bob@example.com', { groups: ['a', 'b'] });
+  const address = `/pages//a%2Fb?q=x%26y&z=%C5%BE+1&long=${'%7B'.repeat(2600)}`;
+
+  const login = await browser.open(wiki + address);
+  const form = await browser.get(/href="(\/login\/password[^"]*)"/.exec(login.text)[1]);
+  const arrived = await browser.follow(browser.submit(form, { email: 'bob@example.com', password: PASSWORD }));
+
+  t.is(arrived.url, wiki + address);
+  t.like(arrived.json, {
+    url: address,
+    headers: {
+      'remote-user': 'bob@example.com',
+      'remote-email': 'bob@example.com',
+      'remote-name': 'bob',
+      'remote-role': 'analyst',
+      'remote-groups': 'a,b',
+    },
+  });
+  t.is((await browser.open(`${ops}/`)).json.headers['remote-user'], 'bob@example.com');
+});
+
+test('whatever is not a browser gets 401, and the app hears nothing', async (t) => {
+  const { browser, wiki, upstream } = await startGate(t);
+  t.like(await browser.api('GET', `${wiki}/`), { status: 401, location: undefined, json: { code: 'unauthenticated' } });
+  t.like(await browser.post(`${wiki}/`), { status: 401, location: undefined });
+  t.deepEqual(upstream.seen, []);
+});
+
+test('the app gets a JWT that the published key verifies, and every replica publishes the same key', async (t) => {
+  const gate = await startGate(t, { cloudflare: true });
+  const { browser, edge, wiki, url, clock } = gate;
+  const headers = await edge.headersFor('žofie@example.com', { name: 'Žofie 王 100%' });
+  const replica = await startGatehouse(t, { beside: gate });
+  const [jwks, replicaJwks] = await Promise.all(
+    [url, replica.url].map(async (base) => (await send(`${base}/.well-known/jwks.json`)).json),
+  );
+  t.deepEqual(replicaJwks, jwks);
+  t.deepEqual(Object.keys(jwks.keys[0]).sort(), ['alg', 'crv', 'kid', 'kty', 'use', 'x', 'y']);
+
+  for (const wait of [0, 6 * MINUTE]) {
+    clock.advance(wait);
+    const received = (await browser.get(`${wiki}/`, headers)).json.headers;
+    t.like(received, { 'remote-user': '%C5%BEofie@example.com', 'remote-name': '%C5%BDofie %E7%8E%8B 100%25' });
+    const expected = { issuer: url, audience: wiki, algorithms: ['ES256'], currentDate: new Date(clock.now()) };
+    const { payload } = await jwtVerify(received['x-gatehouse-assertion'], createLocalJWKSet(jwks), expected);
+    const { id } = (await browser.get('/auth/me', headers)).json;
+    t.like(payload, {
+      sub: id,
+      email: 'žofie@example.com',
+      name: 'Žofie 王 100%',
+      role: 'analyst',
+      exp: payload.iat + 300,
+    });
+    t.deepEqual(payload.groups, []);
+  }
+});
+
+test('any one rule admits: a role or higher, a group, or an address', async (t) => {
+  const allow = { roles: ['analyst'], groups: ['ops'], users: ['Guest@partner.com'] };
+  const { signedIn, ops, audit } = await startGate(t, { apps: { ops: { allow } } });
+  for (const [email, fields, status] of [
+    ['analyst@example.com', {}, 200],
+    ['admin@example.com', { role: 'admin' }, 200],
+    ['member@example.com', { role: 'viewer', groups: ['x', 'ops'] }, 200],
+    ['guest@partner.com', { role: 'viewer' }, 200],
+    ['viewer@example.com', { role: 'viewer', groups: ['ops2'] }, 403],
+  ]) {
+    const { browser } = await signedIn(email, fields);
+    t.is((await browser.open(`${ops}/`)).status, status, email);
+    const dashboard = (await browser.get('/dashboard')).text;
+    t.deepEqual(
+      [dashboard.includes('wiki.one.test'), dashboard.includes('ops.two.test')],
+      [true, status === 200],
+      email,
+    );
+  }
+  t.like(await audit('access.denied'), [{ target: 'viewer@example.com', detail: { app: 'ops' } }]);
+});
+
+test('a change of groups and a deactivation apply on the next request, with a warm cache', async (t) => {
+  const { signedIn, services, ops, tokenFor, newBrowser } = await startGate(t, {
+    apps: { ops: { allow: { groups: ['ops'] } } },
+  });
+  const { user, browser } = await signedIn('bob@example.com', { groups: ['ops'] });
+  const script = newBrowser(bearer(await tokenFor(user, 'ops')));
+  await browser.open(`${ops}/`);
+  const statuses = async () => [
+    (await browser.api('GET', `${ops}/`)).status,
+    (await script.api('GET', `${ops}/`)).status,
+  ];
+
+  t.deepEqual(await statuses(), [200, 200]);
+  await updateUser(services, {}, user.id, { groups: [] });
+  t.deepEqual(await statuses(), [403, 403]);
+  await updateUser(services, {}, user.id, { groups: ['ops'], role: 'viewer' });
+  t.is((await browser.get(`${ops}/`)).json.headers['remote-role'], 'viewer');
+  await updateUser(services, {}, user.id, { active: false });
+  t.deepEqual(await statuses(), [401, 401]);
+});
+
+test("one app's cookie, token or AUD opens no other app and none of Gatehouse's pages, warm or cold", async (t) => {
+  const { signedIn, newBrowser, edge, tokenFor, wiki, ops, url } = await startGate(t, {
+    cloudflare: true,
+    apps: { ops: { cloudflare_aud: OPS_AUD } },
+  });
+  const { user, browser } = await signedIn('root@example.com', { role: 'admin' });
+  await browser.open(`${ops}/`);
+  const asCookies = (jwt) => ({ cookie: `gatehouse_app=${jwt}; access_token=${jwt}` });
+  const opsCookie = browser.jarFor(ops).get('gatehouse_app');
+
+  for (const [title, headers, expected] of [
+    ["the app's cookie", asCookies(opsCookie), [200, 401, 401]],
+    ["the app's cookie as a Bearer", bearer(opsCookie), [401, 401, 401]],
+    ["the app's token", bearer(await tokenFor(user, 'ops')), [200, 401, 401]],
+    ["the app's token in its own header", { 'x-gatehouse-token': await tokenFor(user, 'ops') }, [200, 401, 401]],
+    ["the app's AUD", await edge.headersFor(user.email, { aud: [OPS_AUD] }), [200, 401, 401]],
+    ["Gatehouse's cookie", asCookies(browser.cookies.get('access_token')), [401, 401, 200]],
+    ['a token for no app', bearer(await tokenFor(user)), [401, 401, 200]],
+    ['the shared AUD', await edge.headersFor(user.email), [401, 200, 200]],
+  ]) {
+    for (const round of ['cold', 'warm']) {
+      const statuses = [];
+      for (const target of [`${ops}/`, `${wiki}/`, `${url}/auth/me`])
+        statuses.push((await newBrowser().api('GET', target, undefined, headers)).status);
+      t.deepEqual(statuses, expected, `${title}, ${round}`);
+    }
+  }
+});
+
+test('apps that share an AUD still apply their own rules and get their own JWT', async (t) => {
+  const { newBrowser, edge, wiki, ops } = await startGate(t, {
+    cloudflare: true,
+    apps: { ops: { allow: { roles: ['admin'] } } },
+  });
+  const browser = newBrowser(await edge.headersFor('alice@example.com'));
+  for (const _round of ['cold', 'warm'])
+    t.deepEqual([(await browser.get(`${wiki}/`)).status, (await browser.get(`${ops}/`)).status], [200, 403]);
+});
+
+test('a bad token never falls back to the cookie, even on a public path', async (t) => {
+  const { signedIn, wiki } = await startGate(t);
+  const { browser } = await signedIn('bob@example.com');
+  await browser.open(`${wiki}/`);
+  for (const path of ['/', '/public']) t.is((await browser.get(wiki + path, bearer('gth_wrong'))).status, 401);
+});
+
+test("an Access cookie yields to another person's assertion, and a password's cookie does not", async (t) => {
+  const { newBrowser, signedIn, edge, wiki, emails } = await startGate(t, {
+    cloudflare: true,
+    env: { CF_ACCESS_DOMAIN_ALLOW: 'example.com' },
+  });
+  const who = async (browser, headers) => {
+    const [cold, warm] = [await browser.get(`${wiki}/`, headers), await browser.get(`${wiki}/`, headers)];
+    t.is(warm.status, cold.status);
+    t.is(warm.json?.headers['remote-user'], cold.json?.headers['remote-user']);
+    return warm.json?.headers['remote-user'] ?? warm.status;
+  };
+  const { browser: bob } = await signedIn('bob@example.com');
+  await bob.open(`${wiki}/`);
+  t.is(await who(bob, await edge.headersFor('dave@example.com')), 'bob@example.com');
+  t.deepEqual(await emails(), ['bob@example.com']);
+
+  const alice = newBrowser();
+  await alice.get('/dashboard', await edge.headersFor('alice@example.com'));
+  await alice.open(`${wiki}/`);
+  t.is(await who(alice, await edge.headersFor('carol@example.com')), 'carol@example.com');
+  t.is(await who(alice, await edge.headersFor('outsider@evil.com')), 403);
+  t.is(await who(alice, { 'cf-access-jwt-assertion': 'junk' }), 'alice@example.com');
+  alice.jarFor(wiki).set('gatehouse_app', 'stale');
+  t.is(await who(alice, await edge.headersFor('carol@example.com')), 'carol@example.com');
+});
+
+test('someone whom Access admits but Gatehouse refuses gets a page with the reason, and no loop', async (t) => {
+  const { browser, edge, wiki } = await startGate(t, {
+    cloudflare: true,
+    env: { CF_ACCESS_DOMAIN_ALLOW: 'example.com' },
+  });
+  const headers = await edge.headersFor('outsider@evil.com');
+  const page = await browser.get(`${wiki}/`, headers);
+  t.is(page.status, 403);
+  t.regex(page.text, /domain of your address/);
+  t.true(page.text.includes(`href="${wiki}/cdn-cgi/access/logout"`));
+  t.is((await browser.get(`${wiki}/_gatehouse/assets/style.css`)).status, 200);
+  t.like((await browser.get(`${wiki}/public`, headers)).json.headers, { 'remote-user': undefined });
+});
+
+test('an assertion counts only where a SameSite=Lax cookie would', async (t) => {
+  const { newBrowser, edge, wiki } = await startGate(t, { cloudflare: true });
+  const browser = newBrowser(await edge.headersFor('alice@example.com'));
+  const crossSite = { 'sec-fetch-site': 'cross-site' };
+  for (const [method, headers, status] of [
+    ['GET', {}, 200],
+    ['POST', {}, 200],
+    ['POST', { origin: wiki }, 200],
+    ['POST', { 'sec-fetch-site': 'same-origin', origin: 'null' }, 200],
+    ['GET', { ...crossSite, 'sec-fetch-dest': 'document' }, 200],
+    ['GET', { ...crossSite, 'sec-fetch-dest': 'iframe' }, 401],
+    ['GET', { ...crossSite, 'sec-fetch-dest': 'script' }, 401],
+    ['POST', { ...crossSite, 'sec-fetch-dest': 'document' }, 401],
+    ['POST', { origin: 'https://evil.example' }, 401],
+    ['POST', { origin: 'null' }, 401],
+  ]) {
+    t.is((await browser.api(method, `${wiki}/`, undefined, headers)).status, status, JSON.stringify([method, headers]));
+  }
+});
+
+test('a public path carries the identity of an admitted person only', async (t) => {
+  const { newBrowser, edge, wiki } = await startGate(t, {
+    cloudflare: true,
+    apps: { wiki: { allow: { users: ['alice@example.com'] } } },
+  });
+  const who = async (headers) =>
+    (await newBrowser().get(`${wiki}/public/logo.png`, headers)).json.headers['remote-user'];
+  t.is(await who({}), undefined);
+  t.is(await who(await edge.headersFor('alice@example.com')), 'alice@example.com');
+  t.is(await who(await edge.headersFor('carol@example.com')), undefined);
+});
+
+test('a hand-off code works once, for 60 seconds, at its own app and in the browser that asked', async (t) => {
+  const { signedIn, newBrowser, clock, wiki, ops } = await startGate(t);
+  const { browser } = await signedIn('bob@example.com');
+  const refusedTo = async (who, url) => {
+    t.is((await who.get(url)).status, 403);
+    t.false(who.jarFor(url).has('gatehouse_app'));
+  };
+
+  const stolen = await callbackUrl(browser, `${wiki}/`);
+  const thief = newBrowser();
+  await thief.get(`${wiki}/_gatehouse/start`);
+  await refusedTo(thief, stolen);
+  await refusedTo(browser, stolen);
+
+  browser.jarFor(ops).set('gatehouse_nonce', browser.jarFor(wiki).get('gatehouse_nonce'));
+  await refusedTo(browser, (await callbackUrl(browser, `${wiki}/`)).replace(wiki, ops));
+
+  const late = await callbackUrl(browser, `${wiki}/`);
+  clock.advance(MINUTE);
+  await refusedTo(browser, late);
+
+  const good = await callbackUrl(browser, `${wiki}/`);
+  clock.advance(50_000);
+  t.regex((await browser.get(good)).cookies[0], /^gatehouse_app=[^;]+; Path=\/; Max-Age=\d+; HttpOnly; SameSite=Lax$/);
+  browser.jarFor(wiki).delete('gatehouse_app');
+  await refusedTo(browser, good);
+});
+
+test('a hand-off ends on a page when a cookie does not come back, or when it is left for too long', async (t) => {
+  const { signedIn, clock, wiki } = await startGate(t);
+  const { browser } = await signedIn('bob@example.com');
+  const withoutCookies = await send(await callbackUrl(browser, `${wiki}/`), { headers: { accept: 'text/html' } });
+  t.regex(wordsOf(withoutCookies), /refuses cookies from wiki\.one\.test/);
+
+  const { location: arrive } = await browser.get(await callbackUrl(browser, `${wiki}/`));
+  t.regex(wordsOf(await browser.open(`${wiki}/_gatehouse/start`)), /already signed in to wiki/);
+  browser.jarFor(wiki).delete('gatehouse_app');
+  t.regex(wordsOf(await browser.open(arrive)), /did not send back the cookie/);
+
+  const { location: atGatehouse } = await browser.get(`${wiki}/_gatehouse/start`);
+  clock.advance(HOUR);
+  t.regex(wordsOf(await browser.open(atGatehouse)), /has expired.*Open wiki again/);
+});
+
+test("a hand-off never leaves the app, and a personal token cannot become an app's cookie", async (t) => {
+  const { signedIn, newBrowser, tokenFor, wiki } = await startGate(t);
+  const { user, browser } = await signedIn('bob@example.com');
+  for (const next of ['https://evil.example/', '@evil.example', '.evil.example', '//evil.example', '/\r\nX: y']) {
+    browser.jarFor(wiki).clear();
+    const page = await browser.open(`${wiki}/_gatehouse/start?next=${encodeURIComponent(next)}`);
+    t.is(new URL(page.url).origin, wiki);
+  }
+  const { location } = await newBrowser().get(`${wiki}/_gatehouse/start`);
+  t.is((await newBrowser().get(location, bearer(await tokenFor(user)))).status, 403);
+});
+
+test('an https app gets Secure cookies that no sibling host can set', async (t) => {
+  const { server } = await startGate(t, { apps: { wiki: { url: 'https://wiki.one.test' } } });
+  const { cookies } = await send('https://wiki.one.test/_gatehouse/start', { port: server.port });
+  t.regex(cookies[0], /^__Host-gatehouse_nonce=.*; Secure$/);
+});
+
+test("signing out on an app's host takes a button, and loses every app and Gatehouse", async (t) => {
+  const { signedIn, wiki, ops, url } = await startGate(t);
+  const { browser } = await signedIn('bob@example.com');
+  for (const app of [wiki, ops]) await browser.open(`${app}/`);
+  const page = await browser.get(`${wiki}/_gatehouse/logout`);
+
+  t.is((await browser.submit(page, { _csrf: 'wrong' })).status, 403);
+  t.is((await browser.submit(page, {}, { headers: { origin: ops } })).status, 403);
+  t.is((await browser.get(`${ops}/`)).status, 200);
+
+  t.is((await browser.submit(page)).location, `${url}/login`);
+  for (const target of [`${wiki}/`, `${ops}/`, '/auth/me']) t.is((await browser.api('GET', target)).status, 401);
+});
+
+test("signing out of Access on an app's host leads to that host's Access sign-out, and stays signed out", async (t) => {
+  const { newBrowser, edge, wiki } = await startGate(t, { cloudflare: true });
+  const browser = newBrowser(await edge.headersFor('alice@example.com'));
+  t.is(
+    (await browser.submit(await browser.get(`${wiki}/_gatehouse/logout`))).location,
+    `${wiki}/cdn-cgi/access/logout`,
+  );
+  t.is((await browser.get(`${wiki}/`)).status, 403);
+});
+
+test('a warm request makes no query and signs nothing', async (t) => {
+  const { signedIn, newBrowser, edge, tokenFor, db, wiki } = await startGate(t, { cloudflare: true });
+  const { user, browser } = await signedIn('bob@example.com');
+  const visitors = [
+    browser,
+    newBrowser(await edge.headersFor('alice@example.com')),
+    newBrowser(bearer(await tokenFor(user, 'wiki'))),
+  ];
+  const jwts = () =>
+    Promise.all(
+      visitors.map(async (visitor) => (await visitor.open(`${wiki}/`)).json.headers['x-gatehouse-assertion']),
+    );
+  const cold = await jwts();
+
+  const queries = [];
+  db.on('query', ({ sql }) => /sessions|users|tokens|assertions/.test(sql) && queries.push(sql));
+  t.deepEqual(await jwts(), cold);
+  t.deepEqual(queries, []);
+});
