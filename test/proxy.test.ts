@@ -79,9 +79,7 @@ test('the app gets nothing that it could replay, and keeps its own cookies and A
 test('Host is kept, X-Forwarded-* is set afresh, and hop-by-hop headers are dropped both ways', async (t) => {
   const routes = {
     '/reply': (_req, res) =>
-      res
-        .writeHead(201, { 'set-cookie': ['a=1', 'b=2'], connection: 'x-hop', 'x-hop': '1', 'x-name': 'caf\xe9' })
-        .end('made'),
+      res.writeHead(201, { 'set-cookie': ['a=1', 'b=2'], connection: 'x-hop', 'x-hop': '1' }).end('made'),
   };
   const { ask, wiki } = await gateWithToken(t, { routes });
   const { host } = new URL(wiki);
@@ -104,10 +102,27 @@ test('Host is kept, X-Forwarded-* is set afresh, and hop-by-hop headers are drop
   t.like(reply, {
     status: 201,
     text: 'made',
-    headers: { 'x-hop': undefined, 'x-name': 'caf\xe9', 'content-security-policy': undefined },
+    headers: { 'x-hop': undefined, 'content-security-policy': undefined },
   });
   t.deepEqual(reply.cookies, ['a=1', 'b=2']);
   t.like(await ask('/reply', {}, { method: 'HEAD' }), { status: 201, text: '' });
+});
+
+test("a header's bytes pass unchanged, such as a file name in UTF-8", async (t) => {
+  const value = Buffer.from('attachment; filename="Žofie 王.txt"').toString('latin1');
+  const raw = (framing, body) => (req) =>
+    req.socket.end(
+      `HTTP/1.1 200 OK\r\n${framing}\r\nContent-Disposition: ${value}\r\nConnection: close\r\n\r\n${body}`,
+      'latin1',
+    );
+  const routes = {
+    '/counted': raw('Content-Length: 2', 'ok'),
+    '/chunked': raw('Transfer-Encoding: chunked', '2\r\nok\r\n0\r\n\r\n'),
+  };
+  const { ask } = await gateWithToken(t, { routes });
+  for (const path of Object.keys(routes))
+    t.like(await ask(path), { status: 200, text: 'ok', headers: { 'content-disposition': value } }, path);
+  t.is((await ask('/', { 'x-name': value })).json.headers['x-name'], value);
 });
 
 test('a body arrives whole, whether counted, chunked, expected or sent with an offer of h2c', async (t) => {

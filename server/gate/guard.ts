@@ -41,9 +41,10 @@ export function guard(
   };
 
   const ruling = judge(request);
-  if (!(ruling instanceof Promise)) return act(ruling);
-  ruling.then(act).catch((error: unknown) => {
-    count('error');
-    sendFailure(services, res, error);
-  });
+  if (ruling instanceof Promise) {
+    ruling.then(act).catch((error: unknown) => {
+      count('error');
+      sendFailure(services, res, error);
+    });
+  } else act(ruling);
 }

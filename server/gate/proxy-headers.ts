@@ -88,7 +88,9 @@ export function headersForVisitor(headers: IncomingHttpHeaders): OutgoingHttpHea
   const oneHop = namedByConnection(headers.connection);
   const kept: OutgoingHttpHeaders = {};
   for (const name in headers) {
-    if (!HOP_BY_HOP.has(name) && !oneHop.includes(name)) kept[name] = headers[name];
+    if (name !== 'content-length' && !HOP_BY_HOP.has(name) && !oneHop.includes(name)) kept[name] = headers[name];
   }
+  // Last, because Node re-encodes a Content-Disposition that comes after it, and then refuses its own result.
+  if (headers['content-length'] !== undefined) kept['content-length'] = headers['content-length'];
   return kept;
 }

@@ -47,7 +47,8 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     if (status < 200) return;
     this.#res.writeHead(status, headersForVisitor(headers));
     // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
-    if (headers['content-length'] === undefined) this.#res.flushHeaders();
+    // Not flushHeaders(), which on Node 20 writes the headers' bytes as UTF-8 a second time.
+    if (headers['content-length'] === undefined) this.#res.write('', 'latin1');
   }
 
   onResponseData(controller: Controller, chunk: Buffer): void {

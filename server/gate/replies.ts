@@ -46,46 +46,47 @@ export function gateUrl(app: App, step: string, next?: string): string {
   return `${app.url}${GATE_PATH}${step}${next === undefined ? '' : `?next=${encodeURIComponent(next)}`}`;
 }
 
+function explain({ settings }: Services, app: App, denial: Denial): [Problem, PageLink[]] {
+  switch (denial.decision) {
+    case 'sign_in':
+      return [
+        new Problem(401, 'unauthenticated', `Sign in to ${app.name}, or send a personal token that was made for it.`),
+        [{ label: `Sign in to ${app.name}`, href: `${app.url}/` }],
+      ];
+    case 'bad_token': {
+      const detail = `This token does not open ${app.name}. It must be live, and made for this app.`;
+      return [new Problem(401, 'invalid_token', detail), []];
+    }
+    case 'refused':
+      return [
+        new Problem(403, denial.reason, ACCESS_REFUSALS[denial.reason]),
+        [{ label: 'Sign out of Access', href: app.url + ACCESS_LOGOUT_PATH }],
+      ];
+    case 'not_admitted': {
+      const { email } = denial.principal.user;
+      const detail = `You are signed in as ${email}, who may not open ${app.name}. An admin can give you access.`;
+      return [
+        new Problem(403, 'forbidden', detail),
+        [
+          { label: 'See your apps', href: `${settings.serverUrl}/dashboard` },
+          { label: 'Sign out', href: gateUrl(app, 'logout') },
+        ],
+      ];
+    }
+  }
+}
+
 /** nginx passes on no redirect, so its browsers get a 401 whose `Location` the recipe turns into one. */
 export function sendDenial(
   services: Services,
   res: ServerResponse,
-  request: AppRequest,
+  { app, method, uri, req }: AppRequest,
   denial: Denial,
   redirectStatus: 302 | 401 = 302,
 ): void {
-  const { app, method, uri, req } = request;
-  const refuse = (status: number, code: string, detail: string, links?: PageLink[]): void =>
-    sendProblem(services, res, new Problem(status, code, detail), links);
-
-  switch (denial.decision) {
-    case 'sign_in':
-      if (isBrowser(method, req.headers))
-        return send(res, redirectStatus, { Location: gateUrl(app, 'start', returnPath(uri)) });
-      return refuse(401, 'unauthenticated', `Sign in to ${app.name}, or send a personal token that was made for it.`, [
-        { label: `Sign in to ${app.name}`, href: `${app.url}/` },
-      ]);
-    case 'bad_token':
-      return refuse(
-        401,
-        'invalid_token',
-        `This token does not open ${app.name}. It must be live, and made for this app.`,
-      );
-    case 'refused':
-      return refuse(403, denial.reason, ACCESS_REFUSALS[denial.reason], [
-        { label: 'Sign out of Access', href: app.url + ACCESS_LOGOUT_PATH },
-      ]);
-    case 'not_admitted':
-      return refuse(
-        403,
-        'forbidden',
-        `You are signed in as ${denial.principal.user.email}, who may not open ${app.name}. An admin can give you access.`,
-        [
-          { label: 'See your apps', href: `${services.settings.serverUrl}/dashboard` },
-          { label: 'Sign out', href: gateUrl(app, 'logout') },
-        ],
-      );
-  }
+  if (denial.decision === 'sign_in' && isBrowser(method, req.headers))
+    send(res, redirectStatus, { Location: gateUrl(app, 'start', returnPath(uri)) });
+  else sendProblem(services, res, ...explain(services, app, denial));
 }
 
 /** Where to come back to at an app. It is only ever put after the app's origin, so no path can lead elsewhere. */
