@@ -1,0 +1,177 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { get } from 'node:http';
+import { connect } from 'node:net';
+import test from 'ava';
+import { WebSocket, WebSocketServer } from 'ws';
+import { bearer, send, wordsOf } from '../support/browser.ts';
+import { checkPage, openChromium } from '../support/chromium.ts';
+import { PASSWORD } from '../support/gatehouse.ts';
+import { PROXIES, startBehind } from '../support/proxies.ts';
+
+const html = { accept: 'text/html' };
+const appPage = (req, res) =>
+  res
+    .writeHead(200, { 'content-type': 'text/html', 'cache-control': 'no-store' })
+    .end(`<h1>${req.headers['remote-user']}</h1>`);
+
+for (const proxy of Object.keys(PROXIES)) {
+  test(`${proxy}: sign in at one app, open another on another domain, sign out, and lose both`, async (t) => {
+    const address = '/notes/a%20b?q=1%2B1&r=%C5%BD';
+    const gate = await startBehind(t, proxy, { routes: { [address]: appPage, '/': appPage } });
+    await gate.addUser('zofie@example.com', { name: 'Žofie 王' });
+    const { page, errors } = await openChromium(t);
+
+    await page.goto(gate.wiki + address);
+    await page.getByRole('link', { name: 'Sign in with Email & Password' }).click();
+    await page.getByLabel('Email').fill('zofie@example.com');
+    await page.getByLabel('Password', { exact: true }).fill(PASSWORD);
+    await page.getByRole('button', { name: 'Sign in', exact: true }).click();
+    await page.getByRole('heading', { name: 'zofie@example.com' }).waitFor();
+    t.is(page.url(), gate.wiki + address);
+    t.is(decodeURIComponent(gate.wikiApp.seen[0].headers['remote-name']), 'Žofie 王');
+
+    await page.goto(`${gate.auth}/dashboard`);
+    await checkPage(t, page, 'dashboard-with-apps');
+    await page.getByRole('link', { name: 'ops' }).click();
+    await page.getByRole('heading', { name: 'zofie@example.com' }).waitFor();
+    t.is(page.url(), `${gate.ops}/`);
+    t.notRegex(JSON.stringify([gate.wikiApp.seen, gate.opsApp.seen]), /gatehouse_(app|nonce)/);
+
+    await page.goto(`${gate.ops}/_gatehouse/logout`);
+    await checkPage(t, page, 'sign-out-at-an-app');
+    await page.getByRole('button', { name: 'Sign out' }).click();
+    await page.waitForURL(`${gate.auth}/login`);
+    for (const app of [gate.wiki, gate.ops]) {
+      await page.goto(app);
+      t.true(page.url().startsWith(`${gate.auth}/login?next=`), app);
+    }
+    t.deepEqual(errors, []);
+  });
+
+  test(`${proxy}: an assertion opens the app on the first request, and the app gets nothing to replay`, async (t) => {
+    const gate = await startBehind(t, proxy, { cloudflare: true });
+    const edge = await gate.edge.headersFor('alice@example.com', { padding: 'x'.repeat(12_000) });
+    const cookie = 'gatehouse_app=secret; a=1; CF_Authorization=secret; b=2; gatehouse_nonce=secret';
+    const sent = {
+      ...edge,
+      cookie,
+      'cf-access-token': 'secret',
+      authorization: 'Bearer own',
+      'x-forwarded-for': '203.0.113.7',
+    };
+    const { json, text } = await send(`${gate.wiki}/a%2Fb//c?d=e`, { headers: sent });
+    t.like(json, {
+      url: '/a%2Fb//c?d=e',
+      headers: {
+        'remote-user': 'alice@example.com',
+        'remote-role': 'analyst',
+        cookie: 'a=1; b=2',
+        authorization: 'Bearer own',
+      },
+    });
+    t.regex(json.headers['x-gatehouse-assertion'], /^ey/);
+    t.notRegex(text, /secret|cf-access/);
+    t.is((await gate.audit()).at(-1).address, '203.0.113.7');
+
+    const twice = 'CF_Authorization=secret; CF_Authorization=secret; __Host-gatehouse_app=secret';
+    t.notRegex((await send(gate.wiki, { headers: { ...edge, cookie: twice } })).text, /secret/);
+    const token = await gate.tokenFor(await gate.addUser('bob@example.com'), 'wiki');
+    for (const headers of [bearer(token), { 'x-gatehouse-token': token }]) {
+      const reply = await send(gate.wiki, { headers });
+      t.is(reply.json.headers['remote-user'], 'bob@example.com');
+      t.notRegex(reply.text, /gth_/);
+      t.is((await send(gate.ops, { headers })).status, 401);
+    }
+  });
+
+  test(`${proxy}: a forged identity header never reaches the app, on a protected or a public path`, async (t) => {
+    const gate = await startBehind(t, proxy, { cloudflare: true });
+    const names = [
+      'Remote-User',
+      'Remote-Email',
+      'Remote-Name',
+      'Remote-Role',
+      'Remote-Groups',
+      'X-Gatehouse-Assertion',
+    ];
+    const spellings = names.flatMap((name) => [name, name.replaceAll('-', '_'), name.replaceAll('-', '.')]);
+    const forged = { ...Object.fromEntries(spellings.map((name) => [name, 'forged'])), connection: 'Remote-Role' };
+
+    const edge = await gate.edge.headersFor('alice@example.com');
+    const signedIn = await send(gate.wiki, { headers: { ...forged, ...edge } });
+    const anonymous = await send(`${gate.wiki}/public`, { headers: forged });
+    t.like(signedIn.json.headers, { 'remote-user': 'alice@example.com', 'remote-role': 'analyst' });
+    for (const name of names) t.falsy(anonymous.json.headers[name.toLowerCase()], name);
+    t.notRegex(signedIn.text + anonymous.text, /forged/);
+  });
+
+  test(`${proxy}: no path or header passes a protected request off as a public one`, async (t) => {
+    const gate = await startBehind(t, proxy);
+    const claims = {
+      'x-original-url': `${gate.wiki}/public`,
+      'x-forwarded-host': new URL(gate.wiki).host,
+      'x-forwarded-uri': '/public',
+    };
+    const paths = ['/admin', '/publicity', '/public/../admin', '/public/%2e%2e/admin', '/public%2f..%2fadmin'];
+    for (const path of [...paths, '/public/..;/admin', '/admin?x=/public', '/admin/../public', '//public'])
+      t.is((await send(gate.wiki + path, { headers: claims })).status, 401, path);
+    t.is((await send(`${gate.ops}/public`, { headers: claims })).status, 401);
+
+    // A target with a host of its own names one app, and the Host header another.
+    const socket = connect(gate.port, '127.0.0.1');
+    socket.write(`GET ${gate.ops}/public HTTP/1.1\r\nHost: ${new URL(gate.wiki).host}\r\nConnection: close\r\n\r\n`);
+    t.regex(Buffer.concat(await socket.toArray()).toString(), /^HTTP\/1\.1 40[01]/);
+    t.deepEqual([...gate.wikiApp.seen, ...gate.opsApp.seen], []);
+  });
+
+  test(`${proxy}: someone refused is told why, and a long address survives the redirect`, async (t) => {
+    const gate = await startBehind(t, proxy, { cloudflare: true, apps: { ops: { allow: { groups: ['ops'] } } } });
+    const edge = await gate.edge.headersFor('alice@example.com');
+    const page = await send(gate.ops, { headers: { ...html, ...edge } });
+    t.is(page.status, 403);
+    t.regex(wordsOf(page), /alice@example.com, who may not open ops/);
+
+    const crossSite = { ...edge, origin: 'https://evil.test', 'sec-fetch-site': 'cross-site' };
+    t.is((await send(gate.wiki, { method: 'POST', body: 'x', headers: crossSite })).status, 401);
+    const long = `/?q=${'a/'.repeat(4000)}`;
+    const redirect = await send(gate.wiki + long, { headers: html });
+    t.like(redirect, { status: 302, location: `${gate.wiki}/_gatehouse/start?next=${encodeURIComponent(long)}` });
+    t.is((await send(redirect.location, { headers: html })).status, 302);
+  });
+
+  test(`${proxy}: uploads, events and WebSockets pass`, async (t) => {
+    const events = (_req, res) => res.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: one\n\n');
+    const gate = await startBehind(t, proxy, { cloudflare: true, routes: { '/events': events } });
+    const headers = { ...(await gate.edge.headersFor('alice@example.com')), host: new URL(gate.wiki).host };
+    const body = randomBytes(3 << 20);
+    const upload = await send(gate.wiki, { method: 'PUT', headers, body });
+    t.is(upload.json.sha256, createHash('sha256').update(body).digest('hex'));
+
+    const [stream] = await once(get({ host: '127.0.0.1', port: gate.port, path: '/events', headers }), 'response');
+    t.is(String(await once(stream, 'data')), 'data: one\n\n');
+    stream.destroy();
+
+    new WebSocketServer({ server: gate.wikiApp.server }).on('connection', (socket, req) =>
+      socket.send(req.headers['remote-user']),
+    );
+    const open = (origin) => new WebSocket(`ws://127.0.0.1:${gate.port}/live`, { headers, origin });
+    const socket = open(gate.wiki);
+    t.is(String((await once(socket, 'message'))[0]), 'alice@example.com');
+    socket.terminate();
+    t.regex((await once(open('https://evil.test'), 'error'))[0].message, /401/);
+  });
+}
+
+for (const [proxy, status] of [
+  ['nginx', 503],
+  ['Caddy', 502],
+]) {
+  test(`${proxy}: nobody gets in while Gatehouse is down`, async (t) => {
+    const gate = await startBehind(t, proxy, { cloudflare: true });
+    const headers = await gate.edge.headersFor('alice@example.com');
+    await gate.server.close();
+    t.is((await send(gate.wiki, { headers })).status, status);
+    t.deepEqual(gate.wikiApp.seen, []);
+  });
+}
