@@ -79,11 +79,13 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts
     return polling;
   }
 
+  /** A database that fails is excused for a few seconds. A slow one is waited for: others may be writing to it. */
   async function confirm(): Promise<void> {
     // The poll under way may itself have begun too long ago.
     const polled = poll().then(() => (age() > FRESH_MS ? poll() : undefined));
-    await Promise.race([polled, sleep(age() < GIVE_UP_MS ? POLL_MS : 1000, undefined, { ref: false })]);
-    if (age() >= GIVE_UP_MS) throw new UnavailableError('The database has not answered for several seconds.');
+    const timedOut = await Promise.race([polled, sleep(Math.max(GIVE_UP_MS - age(), 1000), true, { ref: false })]);
+    if (timedOut || age() >= GIVE_UP_MS)
+      throw new UnavailableError('The database has not answered for several seconds.');
   }
 
   function live(key: string, now: number): Principal | undefined {

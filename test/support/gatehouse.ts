@@ -10,8 +10,13 @@ export { DAY, HOUR, MINUTE, SECOND } from '../../server/identity/types.ts';
 /** The real time, plus however far a test has moved it. */
 export function createClock() {
   let offset = 0;
+  let frozenAt: number;
   return {
-    now: () => Date.now() + offset,
+    now: () => (frozenAt ?? Date.now()) + offset,
+    /** From here on only `advance` moves it, so that a test of an exact limit cannot be overtaken. */
+    freeze() {
+      frozenAt ??= Date.now();
+    },
     advance(milliseconds) {
       offset += milliseconds;
     },
