@@ -3,13 +3,17 @@ import type { AddressInfo } from 'node:net';
 import { loadSettings } from './config/load.ts';
 import type { Environment } from './config/settings.ts';
 import { createGate } from './gate/gate.ts';
+import { sendFailure } from './gate/guard.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
+import { invalidInput } from './http/problem.ts';
 import type { IdentityOptions } from './identity/open.ts';
 import { listen } from './listen.ts';
 import { healthRoutes } from './operations/health.ts';
 import { createMetrics } from './operations/metrics.ts';
 
 const DRAIN_MS = 6000;
+/** Koa looks for a host name in any other target, and throws before its first middleware can answer. */
+const PATH_TARGET = /^\/(?!\/.*@)/;
 
 export interface RunningServer {
   instance: Instance;
@@ -40,7 +44,11 @@ async function attach(server: Server, env: Environment, options: IdentityOptions
   metrics?.routes(router);
   const gate = await createGate(services, instance.access, router);
   const koa = app.callback();
-  server.on('request', (req, res) => gate.handle(req, res) || koa(req, res));
+  server.on('request', (req, res) => {
+    if (gate.handle(req, res)) return;
+    if (PATH_TARGET.test(req.url ?? '')) void koa(req, res);
+    else sendFailure(services, res, invalidInput('The request target must be a path.'));
+  });
   gate.acceptWebSockets(server);
 
   async function close(): Promise<void> {
