@@ -5,6 +5,7 @@ import { SECOND_FACTOR_PATH } from '../server/sign-in/finish.ts';
 import { bearer, wordsOf } from './support/browser.ts';
 import { DAY, HOUR, MINUTE, PASSWORD, SECOND, startGatehouse } from './support/gatehouse.ts';
 import { linkIn, startMailbox } from './support/mailbox.ts';
+import { linkTo } from './support/team.ts';
 
 const ALICE = 'alice@example.com';
 const NEW_PASSWORD = 'copper meadow violin 77';
@@ -116,6 +117,13 @@ for (const [purpose, lifetime] of [
     t.is(await browser.whoAmI(), undefined);
   });
 }
+
+test('someone who forgot their password on the way to a page still arrives there', async (t) => {
+  const { browser, mailbox, open } = await startWithAlice(t);
+  const form = await browser.get('/login/password?next=%2Ftokens%3Fa%3D1');
+  await browser.submit(await browser.get(linkTo(form, 'Forgot your password')), { email: ALICE });
+  t.is((await (await open(linkIn(await mailbox.next()))).press()).location, '/tokens?a=1');
+});
 
 test('next travels in the link, and cannot be turned to another site', async (t) => {
   const { linkFor, open } = await startWithAlice(t);

@@ -33,7 +33,7 @@ export function accountRoutes(router: Routes, services: Services): void {
   async function localsFor(principal: Principal): Promise<object> {
     const { id, name } = principal.user;
     return {
-      ...wording(services.clock()),
+      ...wording(services.clock),
       values: { name },
       sessions: await listSessions(services, id, { limit: DEFAULT_LIMIT }),
       providers: await providerLinksOf(services.db.read, id),

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { guarded, refuseToken } from '../http/guards.ts';
-import { jsonInput, queryParam } from '../http/input.ts';
-import { invalidInput, notFound } from '../http/problem.ts';
+import { jsonInput, queryInput } from '../http/input.ts';
+import { notFound } from '../http/problem.ts';
 import type { Routes, Services } from '../http/services.ts';
 import { actorOf } from '../http/visitor.ts';
 import { creationPosition, pagingFields } from '../identity/paging.ts';
@@ -17,10 +17,7 @@ export function tokenApiRoutes(router: Routes, services: Services): void {
   router.get(
     '/auth/tokens',
     guarded(services, 'viewer', async (ctx, { user }) => {
-      const query = listQuery.safeParse({ limit: queryParam(ctx, 'limit'), cursor: queryParam(ctx, 'cursor') });
-      if (!query.success)
-        throw invalidInput(query.error.issues.map(({ path, message }) => `${path.join('.')}: ${message}`).join(' '));
-      ctx.body = await tokenPageOf(services, user.id, query.data);
+      ctx.body = await tokenPageOf(services, user.id, queryInput(ctx, listQuery));
     }),
   );
 

@@ -1,4 +1,4 @@
-import { DAY, HOUR, MINUTE } from '../identity/types.ts';
+import { type Clock, DAY, HOUR, MINUTE } from '../identity/types.ts';
 
 // The order matters: Edge also says "Chrome", Chrome also says "Safari", and Android also says "Linux".
 const BROWSERS = {
@@ -41,12 +41,15 @@ export function relativeTime(time: string | number, now: number): string {
   return ahead > 0 ? `in ${amount}` : `${amount} ago`;
 }
 
-/** The locals that the macros of `account/account-parts.njk` need. */
-export function wording(now: number): object {
+/**
+ * The locals that the macros of `account/account-parts.njk` need.
+ * The clock is read as the page is drawn, since loading a list may itself record a last use.
+ */
+export function wording(clock: Clock): object {
   return {
     browserName,
-    relative: (time: string | number) => relativeTime(time, now),
+    relative: (time: string | number) => relativeTime(time, clock()),
     iso: (time: string | number) => new Date(time).toISOString(),
-    isPast: (time: string) => Date.parse(time) <= now,
+    isPast: (time: string) => Date.parse(time) <= clock(),
   };
 }

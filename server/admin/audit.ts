@@ -1,6 +1,7 @@
 import { Readable } from 'node:stream';
 import { z } from 'zod';
 import { guarded } from '../http/guards.ts';
+import { queryInput, typedQuery } from '../http/input.ts';
 import { renderPage } from '../http/pages.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { type AuditEntry, auditPosition, exportAudit, listAudit } from '../identity/audit-log.ts';
@@ -8,7 +9,7 @@ import { AUDIT_ACTIONS } from '../identity/change.ts';
 import { pagingFields } from '../identity/paging.ts';
 import { DAY, isoTime } from '../identity/types.ts';
 import { ACTION_TITLES, describeEntry } from './audit-wording.ts';
-import { listLocals, queryInput, searchField, typedQuery, withQuery } from './lists.ts';
+import { listLocals, searchField, withQuery } from './lists.ts';
 
 const CSV_PATH = '/api/audit.csv';
 const COLUMNS = ['id', 'at', 'action', 'actor', 'target', 'address', 'detail'] as const;

@@ -1,7 +1,6 @@
 import { z } from 'zod';
 import { MAX_EMAIL_LENGTH } from '../config/addresses.ts';
-import { queryParam } from '../http/input.ts';
-import { invalidInput } from '../http/problem.ts';
+import { typedQuery } from '../http/input.ts';
 import type { Context } from '../http/services.ts';
 import type { Page } from '../identity/paging.ts';
 
@@ -10,19 +9,6 @@ export const searchField = z
   .trim()
   .max(MAX_EMAIL_LENGTH, `It can have at most ${MAX_EMAIL_LENGTH} characters.`)
   .optional();
-
-/** The query parameters that `schema` names, as they were typed. */
-export function typedQuery(ctx: Context, schema: z.ZodObject): Record<string, string> {
-  const given = Object.keys(schema.shape).map((name) => [name, queryParam(ctx, name)]);
-  return Object.fromEntries(given.filter(([, value]) => value !== undefined));
-}
-
-/** The query, checked. Anything else is a 400 that names the parameter. */
-export function queryInput<Schema extends z.ZodObject>(ctx: Context, schema: Schema): z.output<Schema> {
-  const parsed = schema.safeParse(typedQuery(ctx, schema));
-  if (parsed.success) return parsed.data;
-  throw invalidInput(parsed.error.issues.map(({ path, message }) => `${path.join('.')}: ${message}`).join(' '));
-}
 
 export function withQuery(path: string, query: Record<string, string>): string {
   const text = new URLSearchParams(query).toString();

@@ -3,7 +3,7 @@ import { wording } from '../account/wording.ts';
 import { splitList } from '../config/addresses.ts';
 import { redirectWithFlash } from '../http/browser-state.ts';
 import { guarded } from '../http/guards.ts';
-import { fieldErrors, formField } from '../http/input.ts';
+import { fieldErrors, formField, queryInput } from '../http/input.ts';
 import { renderPage, renderRefusal } from '../http/pages.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { actorOf } from '../http/visitor.ts';
@@ -11,7 +11,7 @@ import { listUsers } from '../identity/directory.ts';
 import { emailField, groupsField, optionalNameField, roleField } from '../identity/fields.ts';
 import type { Principal } from '../identity/types.ts';
 import { addUser } from '../identity/user-changes.ts';
-import { listLocals, queryInput } from './lists.ts';
+import { listLocals } from './lists.ts';
 import { deliverLink } from './person-actions.ts';
 import { personPath, refusalProblem, refuseUndeliverableLink, usersQuery } from './users.ts';
 
@@ -29,7 +29,7 @@ export function peopleRoutes(router: Routes, services: Services): void {
   async function list(ctx: Context): Promise<void> {
     const page = await listUsers(services, queryInput(ctx, usersQuery));
     await renderPage(services, ctx, 'admin/users', {
-      ...wording(services.clock()),
+      ...wording(services.clock),
       ...listLocals(ctx, usersQuery, page),
       users: page.items,
       accessIsOn: cloudflare !== undefined,

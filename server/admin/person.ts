@@ -41,7 +41,7 @@ export function personRoutes(router: Routes, services: Services): void {
     const domains = settings.cloudflare?.allowedDomains;
     const activity = await listAudit(services, { user: row.email, limit: RECENT_ENTRIES });
     return {
-      ...wording(services.clock()),
+      ...wording(services.clock),
       person,
       base: personPath(row),
       values: { name: person.name, role: person.role, groups: person.groups.join(', '), version: versionOf(row) },

@@ -77,7 +77,7 @@ export function statusRoutes(router: Routes, services: Services, access: Access 
       ...settings.warnings.map((text): Finding => ({ kind: 'warning', heading: 'Check the settings.', text })),
     ];
     await renderPage(services, ctx, 'admin/status', {
-      ...wording(now),
+      ...wording(services.clock),
       reasonInWords,
       findings,
       latest: await latestSignIn(db.read),

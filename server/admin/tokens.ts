@@ -3,13 +3,14 @@ import { confirmedRoute } from '../account/confirm.ts';
 import { wording } from '../account/wording.ts';
 import { redirectWithFlash } from '../http/browser-state.ts';
 import { guarded } from '../http/guards.ts';
+import { queryInput } from '../http/input.ts';
 import { renderPage } from '../http/pages.ts';
 import { notFound } from '../http/problem.ts';
 import type { Routes, Services } from '../http/services.ts';
 import { findToken, listTokens } from '../identity/directory.ts';
 import { creationPosition, pagingFields } from '../identity/paging.ts';
 import { revokeToken } from '../identity/tokens.ts';
-import { listLocals, queryInput, searchField } from './lists.ts';
+import { listLocals, searchField } from './lists.ts';
 
 const PATH = '/admin/tokens';
 const GONE = 'There is no such token. It may have been revoked already.';
@@ -21,7 +22,7 @@ export function adminTokenRoutes(router: Routes, services: Services): void {
     PATH,
     guarded(services, 'admin', async (ctx) => {
       const page = await listTokens(services, queryInput(ctx, tokensQuery));
-      const locals = { ...wording(services.clock()), ...listLocals(ctx, tokensQuery, page), tokens: page.items };
+      const locals = { ...wording(services.clock), ...listLocals(ctx, tokensQuery, page), tokens: page.items };
       await renderPage(services, ctx, 'admin/tokens', locals);
     }),
   );

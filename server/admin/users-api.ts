@@ -1,6 +1,7 @@
 import { z } from 'zod';
+import { refuseForm } from '../http/csrf.ts';
 import { guarded } from '../http/guards.ts';
-import { jsonInput } from '../http/input.ts';
+import { jsonInput, queryInput } from '../http/input.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { actorOf } from '../http/visitor.ts';
 import { listSessions, listUsers } from '../identity/directory.ts';
@@ -17,7 +18,6 @@ import { revokeSessions } from '../identity/session-ends.ts';
 import type { Actor } from '../identity/types.ts';
 import { addUser, deleteUser, updateUser } from '../identity/user-changes.ts';
 import { toUser } from '../identity/users.ts';
-import { queryInput } from './lists.ts';
 import { orRefuse, personAt, sendPasswordLink, usersQuery } from './users.ts';
 
 // Strict, so that a misspelt "active" is an error and not a person who stays in.
@@ -79,5 +79,8 @@ export function usersApiRoutes(router: Routes, services: Services): void {
     return null;
   });
 
-  route('post', '/:id/invite', async (ctx, actor) => sendPasswordLink(services, actor, await idAt(ctx), 'invitation'));
+  route('post', '/:id/invite', async (ctx, actor) => {
+    refuseForm(ctx);
+    return sendPasswordLink(services, actor, await idAt(ctx), 'invitation');
+  });
 }

@@ -4,7 +4,7 @@ import { bearerToken } from './bearer.ts';
 import { browserSecret, browserState } from './browser-state.ts';
 import { crossOriginProblem, isCrossOrigin, isSafeMethod } from './cross-origin.ts';
 import { isApiPath, isCookielessPath } from './paths.ts';
-import { Problem } from './problem.ts';
+import { invalidInput, Problem } from './problem.ts';
 import type { Context } from './services.ts';
 
 /** Salted afresh for each form, so that compression cannot leak it. */
@@ -23,6 +23,12 @@ export function staleFormProblem(): Problem {
   const detail =
     'This form is out of date, or your browser refused its cookie. Go back, reload the page and try again.';
   return new Problem(403, 'csrf_token', detail);
+}
+
+/** For an API `POST` that reads no body, and that a form with no CSRF token could therefore send. */
+export function refuseForm(ctx: Context): void {
+  if (bearerToken(ctx.req) === undefined && ctx.is('json') === false && ctx.request.type !== '')
+    throw invalidInput('Send no body, or a JSON one. The API takes no form.');
 }
 
 /** The cookie and the assertion both travel by themselves, so either can be forged across sites. */
