@@ -1,8 +1,9 @@
 import test from 'ava';
+import { indexApps } from '../server/gate/apps.ts';
 import { issuePasswordLink } from '../server/identity/links.ts';
 import { startGate } from './support/apps.ts';
 import { addPasskey } from './support/authenticator.ts';
-import { bearer } from './support/browser.ts';
+import { bearer, send } from './support/browser.ts';
 import { PASSWORD } from './support/gatehouse.ts';
 import { linkIn, startMailbox } from './support/mailbox.ts';
 import { addTotp } from './support/totp.ts';
@@ -40,7 +41,23 @@ const WAYS_IN = {
   setup: ({ browser }) => fill(browser, '/setup', FIRST_ADMIN),
 };
 
-async function isShutOut(t, { browser, newBrowser, wiki, upstream, db, url }) {
+const appCookieName = ({ services }) => indexApps(services.settings).all[0].cookie;
+
+/** The statuses that these cookies get from the built-in proxy, nginx's check and the forward check. */
+async function gateAnswers({ url, wiki }, cookies) {
+  const cookie = cookies.map((pair) => pair.join('=')).join('; ');
+  const replies = await Promise.all([
+    send(`${wiki}/page`, { headers: { cookie } }),
+    send(`${url}/auth/verify/nginx`, { headers: { cookie, 'x-original-url': `${wiki}/page` } }),
+    send(`${url}/auth/verify/forward`, {
+      headers: { cookie, 'x-forwarded-host': new URL(wiki).host, 'x-forwarded-uri': '/page' },
+    }),
+  ]);
+  return replies.map(({ status }) => status);
+}
+
+async function isShutOut(t, gate) {
+  const { browser, newBrowser, wiki, upstream, db, url } = gate;
   t.deepEqual(await db('sessions'), []);
   t.false(browser.cookies.has('access_token'));
   t.is(await browser.whoAmI(), undefined);
@@ -54,16 +71,15 @@ async function isShutOut(t, { browser, newBrowser, wiki, upstream, db, url }) {
     t.is(await newBrowser({ cookie: `access_token=${value}` }).whoAmI(), undefined);
   }
 
+  const handOff = await browser.get((await browser.get(`${wiki}/_gatehouse/start`)).location);
+  t.true(handOff.url.startsWith(`${url}/auth/gate?`));
+  t.regex(handOff.location, /^\/login\?next=%2Fauth%2Fgate/);
   t.true((await browser.open(`${wiki}/page`)).url.startsWith(`${url}/login?`));
-  const original = { 'x-original-url': `${wiki}/page`, 'x-original-method': 'GET' };
-  const forwarded = {
-    'x-forwarded-proto': 'http',
-    'x-forwarded-host': new URL(wiki).host,
-    'x-forwarded-uri': '/page',
-    'x-forwarded-method': 'GET',
-  };
-  t.is((await browser.api('GET', '/auth/verify/nginx', undefined, original)).status, 401);
-  t.is((await browser.api('GET', '/auth/verify/forward', undefined, forwarded)).status, 401);
+
+  // Whatever the browser holds, under its own name and under that of the app's cookie.
+  const held = [...browser.cookies, ...browser.jarFor(wiki)];
+  t.deepEqual(await gateAnswers(gate, held), [401, 401, 401]);
+  for (const [, value] of held) t.deepEqual(await gateAnswers(gate, [[appCookieName(gate), value]]), [401, 401, 401]);
   t.deepEqual(upstream.seen, []);
 }
 
@@ -81,9 +97,23 @@ for (const [factor, enrol] of [
       const code = app ? app.nextCode() : recoveryCodes[0];
       t.is((await fill(browser, '/login/second-factor', { code })).location, '/dashboard');
       t.is((await browser.open(`${wiki}/page`)).json.headers['remote-user'], ALICE);
+      const appCookie = [appCookieName(gate), browser.jarFor(wiki).get(appCookieName(gate))];
+      t.deepEqual(await gateAnswers(gate, [appCookie]), [200, 200, 200]);
     });
   }
 }
+
+test('a sign-in that an app began waits for the code, and then ends at that app', async (t) => {
+  const gate = await start(t);
+  const { browser, app, wiki } = gate;
+  const login = await browser.open(`${wiki}/page?a=1`);
+  const form = await browser.get(`/login/password${new URL(login.url).search}`);
+  const question = await browser.follow(browser.submit(form, { email: ALICE, password: PASSWORD }));
+  await isShutOut(t, gate);
+
+  const arrival = await browser.follow(browser.submit(question, { code: app.nextCode() }));
+  t.like(arrival.json, { url: '/page?a=1', headers: { 'remote-user': ALICE } });
+});
 
 for (const path of ['/auth/token', '/auth/bootstrap']) {
   test(`for a person with TOTP, ${path} gives no token without a code`, async (t) => {
