@@ -1,0 +1,654 @@
+openapi: 3.1.0
+info:
+  title: Gatehouse
+  version: 0.1.0
+  description: >-
+    The JSON API of a Gatehouse server. Times are ISO 8601 in UTC. Errors are RFC 9457 problems with a stable `code`.
+    Replies may gain fields. Any operation can also answer 413 to a body over 64 KiB, and 503 while the database is away.
+servers:
+  - url: "{origin}"
+    variables:
+      origin: { default: "http://localhost:8000", description: The server's `SERVER_URL`. }
+security:
+  - bearer: []
+  - cookie: []
+  - access: []
+tags:
+  - { name: Sessions, description: Signing a program in. }
+  - { name: Tokens, description: The caller's personal tokens. }
+  - { name: People, description: For admins. }
+  - { name: Audit, description: For admins. }
+  - { name: Operations, description: Not in a Koa app that mounts Gatehouse. }
+
+paths:
+  /auth/bootstrap:
+    post:
+      operationId: bootstrap
+      tags: [Sessions]
+      summary: Make the first admin
+      description: Works until some admin has a password or has signed in. An existing person is promoted.
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [token, email]
+              properties:
+                token: { type: string, description: The setup token. }
+                email: { $ref: "#/components/schemas/Email" }
+                name: { type: string, maxLength: 200 }
+                password: { $ref: "#/components/schemas/NewPassword" }
+                code: { $ref: "#/components/schemas/Code" }
+      responses:
+        "200": { $ref: "#/components/responses/SignedIn" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/SignInRefused" }
+        "403":
+          description: "`wrong_token`, `setup_closed`, or `deactivated` for the address of a deactivated person."
+          content: &problem
+            application/problem+json:
+              schema: { $ref: "#/components/schemas/Problem" }
+        "429": { $ref: "#/components/responses/RateLimited" }
+
+  /auth/token:
+    post:
+      operationId: signIn
+      tags: [Sessions]
+      summary: Start a session with a password
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [email, password]
+              properties:
+                email: { type: string }
+                password: { type: string }
+                code: { $ref: "#/components/schemas/Code" }
+      responses:
+        "200": { $ref: "#/components/responses/SignedIn" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/SignInRefused" }
+        "429": { $ref: "#/components/responses/RateLimited" }
+
+  /auth/me:
+    get:
+      operationId: getMe
+      tags: [Sessions]
+      summary: Tell who the caller is, and how they signed in
+      responses:
+        "200":
+          description: The caller.
+          content:
+            application/json:
+              schema:
+                allOf:
+                  - $ref: "#/components/schemas/User"
+                  - type: object
+                    required: [method]
+                    properties:
+                      method: { $ref: "#/components/schemas/Method" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+
+  /auth/tokens:
+    get:
+      operationId: listTokens
+      tags: [Tokens]
+      summary: List the caller's tokens, newest first
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page. An expired token stays listed for 30 days.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/Token" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+    post:
+      operationId: createToken
+      tags: [Tokens]
+      summary: Make a personal token
+      description: Needs a session. A personal token cannot make another.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [name]
+              additionalProperties: false
+              properties:
+                name: { $ref: "#/components/schemas/Name" }
+                expires_in_days:
+                  { type: [integer, "null"], minimum: 1, maximum: 3650, default: 90, description: Null for never. }
+                app:
+                  type: [string, "null"]
+                  description: The one app that the token opens. Without one, it works at Gatehouse and opens no app.
+      responses:
+        "201":
+          description: The token, with its secret.
+          content:
+            application/json:
+              schema:
+                allOf:
+                  - $ref: "#/components/schemas/Token"
+                  - type: object
+                    required: [token]
+                    properties:
+                      token: { type: string, pattern: "^gth_", description: Shown only this once. }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "409":
+          description: "`too_many_tokens`: the caller has 100 live tokens."
+          content: *problem
+
+  /auth/tokens/{id}:
+    parameters:
+      - { name: id, in: path, required: true, schema: { type: string }, description: The token's `id`. }
+    delete:
+      operationId: revokeToken
+      tags: [Tokens]
+      summary: Revoke a token
+      description: An admin may revoke anyone's. To others, someone else's token does not exist.
+      responses:
+        "204": { description: Revoked. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+  /api/users:
+    get:
+      operationId: listUsers
+      tags: [People]
+      summary: List people, in the order of their addresses
+      parameters:
+        - name: q
+          in: query
+          description: Part of a name or an address, in any letter case. It has no wildcards.
+          schema: { type: string, maxLength: 254 }
+        - { name: role, in: query, description: Exactly this role., schema: { $ref: "#/components/schemas/Role" } }
+        - { name: group, in: query, schema: { $ref: "#/components/schemas/Group" } }
+        - { name: status, in: query, schema: { type: string, enum: [active, never_signed_in, deactivated] } }
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/User" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+    post:
+      operationId: createUser
+      tags: [People]
+      summary: Add a person
+      description: >-
+        Sends no mail. The role defaults to `analyst`, and the name to the part of the address before the `@`.
+        A personal token can give neither a password nor the role `admin`.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [email]
+              additionalProperties: false
+              properties:
+                email: { $ref: "#/components/schemas/Email" }
+                name: { type: string, maxLength: 200 }
+                role: { $ref: "#/components/schemas/Role" }
+                groups: { $ref: "#/components/schemas/Groups" }
+                password: { $ref: "#/components/schemas/NewPassword" }
+      responses:
+        "201":
+          description: The new person.
+          headers:
+            Location: { required: true, schema: { type: string } }
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/User" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "409":
+          description: "`email_taken`: that address has an account."
+          content: *problem
+
+  /api/users/{id}:
+    parameters:
+      - $ref: "#/components/parameters/userId"
+    get:
+      operationId: getUser
+      tags: [People]
+      summary: Read a person
+      responses:
+        "200": { $ref: "#/components/responses/User" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+    patch:
+      operationId: updateUser
+      tags: [People]
+      summary: Change, deactivate or reactivate a person
+      description: >-
+        Applies from their next request. `groups` replaces the whole list. Deactivating ends their sessions, tokens and
+        links. A personal token can neither promote someone to admin nor reactivate an admin.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                name: { $ref: "#/components/schemas/Name" }
+                role: { $ref: "#/components/schemas/Role" }
+                groups: { $ref: "#/components/schemas/Groups" }
+                active: { type: boolean }
+      responses:
+        "200": { $ref: "#/components/responses/User" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "409": { $ref: "#/components/responses/MustStay" }
+    delete:
+      operationId: deleteUser
+      tags: [People]
+      summary: Erase a person's account
+      description: Someone whom Access or a provider still admits comes back as a newcomer. To keep them out, deactivate them.
+      responses:
+        "204": { description: Deleted. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "409": { $ref: "#/components/responses/MustStay" }
+
+  /api/users/{id}/sessions:
+    parameters:
+      - $ref: "#/components/parameters/userId"
+    get:
+      operationId: listSessions
+      tags: [People]
+      summary: List a person's live sessions, newest first
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/Session" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+    delete:
+      operationId: endSessions
+      tags: [People]
+      summary: Sign a person out everywhere
+      description: Their personal tokens keep working.
+      responses:
+        "204": { description: Their sessions have ended. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+  /api/users/{id}/invite:
+    parameters:
+      - $ref: "#/components/parameters/userId"
+    post:
+      operationId: inviteUser
+      tags: [People]
+      summary: Issue a link with which a person sets a password
+      description: >-
+        The link works once, for 7 days, and replaces earlier ones. A personal token is never shown it, and is
+        therefore refused while mail is off.
+      responses:
+        "200":
+          description: The link.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [url, mailed]
+                properties:
+                  url: { type: [string, "null"], description: Null for a personal token. }
+                  mailed: { type: boolean, description: "Mail is on, and the link is queued for sending." }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "409":
+          description: "`deactivated`, or `own_account` for the caller themselves."
+          content: *problem
+
+  /api/audit:
+    get:
+      operationId: listAudit
+      tags: [Audit]
+      summary: List audit entries, newest first
+      parameters:
+        - $ref: "#/components/parameters/user"
+        - $ref: "#/components/parameters/action"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/AuditEntry" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /api/audit.csv:
+    get:
+      operationId: exportAudit
+      tags: [Audit]
+      summary: Download every matching audit entry
+      parameters:
+        - $ref: "#/components/parameters/user"
+        - $ref: "#/components/parameters/action"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+      responses:
+        "200":
+          description: UTF-8 with a byte order mark. The columns are an entry's fields, with `detail` as JSON.
+          content:
+            text/csv:
+              schema: { type: string }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /healthz:
+    get:
+      operationId: getHealth
+      tags: [Operations]
+      summary: Tell whether the process is alive
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/Ok" }
+
+  /readyz:
+    get:
+      operationId: getReadiness
+      tags: [Operations]
+      summary: Tell whether the database answers
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/Ok" }
+        "503":
+          description: "`unavailable`: it does not."
+          content: *problem
+
+  /metrics:
+    get:
+      operationId: getMetrics
+      tags: [Operations]
+      summary: Read the Prometheus metrics
+      security:
+        - metrics: []
+      responses:
+        "200":
+          description: The Prometheus text format.
+          content:
+            text/plain:
+              schema: { type: string }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "404":
+          description: "`not_found`: METRICS_TOKEN is unset."
+          content: *problem
+
+  /.well-known/jwks.json:
+    get:
+      operationId: getKeys
+      tags: [Operations]
+      summary: Read the public keys that verify X-Gatehouse-Assertion
+      security: []
+      responses:
+        "200":
+          description: A JSON Web Key Set.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [keys]
+                properties:
+                  keys: { type: array, items: { $ref: "#/components/schemas/PublicKey" } }
+
+components:
+  securitySchemes:
+    bearer:
+      type: http
+      scheme: bearer
+      description: A personal token that was made for no app, or an `access_token`. When present, it is judged alone.
+    cookie: { type: apiKey, in: cookie, name: access_token, description: A browser's session. }
+    access: { type: apiKey, in: header, name: Cf-Access-Jwt-Assertion, description: Added by Cloudflare Access. }
+    metrics: { type: http, scheme: bearer, description: The value of `METRICS_TOKEN`. }
+
+  parameters:
+    userId: { name: id, in: path, required: true, schema: { type: string }, description: The person's `id`. }
+    limit: { name: limit, in: query, schema: { type: integer, minimum: 1, maximum: 500, default: 50 } }
+    cursor: { name: cursor, in: query, schema: { type: string }, description: The `next_cursor` of the page before. }
+    user:
+      name: user
+      in: query
+      description: A person's id or whole address. Matches what they did, and what was done to them.
+      schema: { type: string, maxLength: 254 }
+    action: { name: action, in: query, schema: { $ref: "#/components/schemas/AuditAction" } }
+    since:
+      name: since
+      in: query
+      description: A time with its offset, or a date in UTC. Inclusive.
+      schema: { type: string, examples: ["2030-01-31T09:00:00Z", "2030-01-31"] }
+    until:
+      name: until
+      in: query
+      description: A time, which is excluded, or a date, whose whole day is included.
+      schema: { type: string, examples: ["2030-01-31T09:00:00Z", "2030-01-31"] }
+
+  responses:
+    Ok:
+      description: All is well.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [status]
+            properties:
+              status: { const: ok }
+    User:
+      description: The person.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/User" }
+    SignedIn:
+      description: A session of 24 hours. No cookie is set.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [access_token, token_type, user_id, email, role]
+            properties:
+              access_token: { type: string, description: Send it as a Bearer. }
+              token_type: { const: bearer }
+              user_id: { type: string }
+              email: { $ref: "#/components/schemas/Email" }
+              role: { $ref: "#/components/schemas/Role" }
+    InvalidInput:
+      description: "`invalid_input`. The detail names the field or parameter."
+      content: *problem
+    Unauthenticated:
+      description: "`unauthenticated`, or `invalid_token` for a Bearer that is not valid here."
+      content: *problem
+    SignInRefused:
+      description: >-
+        `invalid_credentials`; `second_factor_required` for a missing or wrong code, or for someone who must enrol
+        first; `deactivated`; `credentials_changed` if the account changed meanwhile.
+      content: *problem
+    Forbidden:
+      description: >-
+        `forbidden` without the admin role; `token_not_allowed` for what a personal token may not do; `cross_origin`
+        for a change from another origin that rests on the cookie or an assertion.
+      content: *problem
+    NotFound:
+      description: "`not_found`."
+      content: *problem
+    MustStay:
+      description: "`last_admin` for the last active admin, or `own_account` for deactivating or deleting oneself."
+      content: *problem
+    RateLimited:
+      description: "`rate_limited`: too many failed attempts."
+      headers:
+        Retry-After: { required: true, description: Seconds., schema: { type: integer } }
+      content: *problem
+
+  schemas:
+    Email: { type: string, maxLength: 254, description: "Stored trimmed, with A to Z in lower case." }
+    Name: { type: string, minLength: 1, maxLength: 200 }
+    NewPassword: { type: string, minLength: 15, maxLength: 256, description: Common or repetitive ones are refused. }
+    Code:
+      { type: string, description: "For someone with a second factor: the code from their app, or a recovery code." }
+    Role: { type: string, enum: [viewer, analyst, admin] }
+    Group: { type: string, pattern: "^[A-Za-z0-9_.-]{1,32}$" }
+    Groups: { type: array, maxItems: 50, items: { $ref: "#/components/schemas/Group" } }
+    Method: { type: string, enum: [cloudflare, password, google, oidc, email, passkey, token, setup] }
+    Time: { type: string, format: date-time }
+    TimeOrNever: { type: [string, "null"], format: date-time, description: Null for never. }
+    NextCursor: { type: [string, "null"], description: Null on the last page. }
+    User:
+      type: object
+      required: [id, email, name, role, groups, active, created_at, last_sign_in_at]
+      properties:
+        id: { type: string }
+        email: { $ref: "#/components/schemas/Email" }
+        name: { $ref: "#/components/schemas/Name" }
+        role: { $ref: "#/components/schemas/Role" }
+        groups: { $ref: "#/components/schemas/Groups" }
+        active: { type: boolean }
+        created_at: { $ref: "#/components/schemas/Time" }
+        last_sign_in_at: { $ref: "#/components/schemas/TimeOrNever" }
+    Session:
+      type: object
+      required: [id, method, address, user_agent, created_at, last_seen_at, expires_at]
+      properties:
+        id: { type: string }
+        method: { $ref: "#/components/schemas/Method" }
+        address: { type: [string, "null"], description: The IP address that signed in. }
+        user_agent: { type: [string, "null"] }
+        created_at: { $ref: "#/components/schemas/Time" }
+        last_seen_at: { $ref: "#/components/schemas/Time" }
+        expires_at: { $ref: "#/components/schemas/Time" }
+    Token:
+      type: object
+      required: [id, name, app, created_at, last_used_at, expires_at]
+      properties:
+        id: { type: string }
+        name: { $ref: "#/components/schemas/Name" }
+        app: { type: [string, "null"] }
+        created_at: { $ref: "#/components/schemas/Time" }
+        last_used_at: { $ref: "#/components/schemas/TimeOrNever" }
+        expires_at: { $ref: "#/components/schemas/TimeOrNever" }
+    AuditAction:
+      type: string
+      enum:
+        - sign_in
+        - sign_in.refused
+        - sign_out
+        - session.revoked
+        - user.created
+        - user.changed
+        - user.deleted
+        - password.changed
+        - link.issued
+        - token.created
+        - token.revoked
+        - provider.linked
+        - provider.unlinked
+        - passkey.added
+        - passkey.renamed
+        - passkey.removed
+        - totp.added
+        - totp.removed
+        - recovery_codes.renewed
+        - recovery_code.used
+        - second_factor.reset
+        - access.denied
+        - setup
+        - backup.restored
+    AuditEntry:
+      type: object
+      required: [id, at, action, actor, target, address, detail]
+      properties:
+        id: { type: integer }
+        at: { $ref: "#/components/schemas/Time" }
+        action: { $ref: "#/components/schemas/AuditAction" }
+        actor:
+          { type: [string, "null"], description: 'Who did it: an email address, or a source such as "command line".' }
+        target: { type: [string, "null"], description: The email address of the person concerned. }
+        address: { type: [string, "null"], description: The visitor's IP address. }
+        detail:
+          type: object
+          additionalProperties: true
+          properties:
+            method: { $ref: "#/components/schemas/Method" }
+            reason: { type: string, description: Why it was refused. }
+            count: { type: integer, description: How often this refusal happened within its hour. }
+            before: { description: The values that the change replaced. }
+            after: { description: The values that it set. }
+            by_token: { type: string, description: The id of the personal token that made the change. }
+    PublicKey:
+      type: object
+      required: [kty, crv, x, "y", kid, alg, use]
+      properties:
+        kty: { const: EC }
+        crv: { const: P-256 }
+        x: { type: string }
+        "y": { type: string }
+        kid: { type: string }
+        alg: { const: ES256 }
+        use: { const: sig }
+    Problem:
+      type: object
+      required: [type, title, status, code, detail]
+      properties:
+        type: { const: "about:blank" }
+        title: { type: string }
+        status: { type: integer }
+        code: { type: string, description: "Stable, for programs." }
+        detail: { type: string, description: For people. Its wording may change. }
