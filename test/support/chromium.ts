@@ -66,3 +66,21 @@ export async function checkPage(t, page, name) {
     }
   }
 }
+
+/**
+ * `checkPage` for a page whose script is off. axe cannot run there, so it gets a copy of the markup in a tab of its own,
+ * where the page's own scripts are still not loaded.
+ */
+export async function checkPageWithoutScript(t, page, name) {
+  await page.waitForLoadState();
+  const [url, body] = [page.url(), await page.content()];
+  const copy = await page.context().browser().newPage();
+  await copy.route('**/*.js', (route) => route.abort());
+  await copy.route(
+    ({ href }) => href === url,
+    (route) => route.fulfill({ contentType: 'text/html', body }),
+  );
+  await copy.goto(url);
+  await checkPage(t, copy, name);
+  await copy.close();
+}
