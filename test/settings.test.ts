@@ -1,49 +1,17 @@
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
-import test, { type ExecutionContext } from 'ava';
+import { join } from 'node:path';
+import test from 'ava';
 import fc from 'fast-check';
 import proxyAddr from 'proxy-addr';
 import { describeSettings } from '../server/cli/config.ts';
 import { normalizeEmail, splitList } from '../server/config/addresses.ts';
 import { allowSchema, appSchema, instanceSchema } from '../server/config/instance-schema.ts';
-import { loadSettings, withDotenv } from '../server/config/load.ts';
-import { type Environment, SettingsError } from '../server/config/settings.ts';
+import { loadSettings } from '../server/config/load.ts';
+import type { Environment } from '../server/config/settings.ts';
 import { VARIABLE_NAMES, VARIABLES } from '../server/config/variables.ts';
+import { ACCESS, AUD, folder, load, MANUAL, refuses, SEEDED, yaml } from './support/settings.ts';
 
-type Files = Record<string, string | Buffer>;
-
-const AUD = 'ab'.repeat(32);
-const ACCESS = { CF_ACCESS_TEAM: 'acme', CF_ACCESS_AUD: AUD };
 const KEYS = { JWT_SECRET_KEY: 'j'.repeat(32), ENCRYPTION_KEY: 'e'.repeat(32) };
 const OIDC = { OIDC_ISSUER: 'https://id.acme.com/', OIDC_CLIENT_ID: 'id', OIDC_CLIENT_SECRET: 'hunter2' };
-const MIB = 1024 * 1024;
-const SEEDED = { seed: 20240607, numRuns: 200 };
-const MANUAL = readFileSync(new URL('../docs/settings.md', import.meta.url), 'utf8');
-
-function folder(t: ExecutionContext, files: Files = {}): string {
-  const root = mkdtempSync(join(tmpdir(), 'gatehouse-settings-'));
-  t.teardown(() => rmSync(root, { recursive: true }));
-  for (const [name, content] of Object.entries(files)) {
-    mkdirSync(dirname(join(root, name)), { recursive: true });
-    writeFileSync(join(root, name), content);
-  }
-  return root;
-}
-
-function load(t: ExecutionContext, env: Environment, files?: Files) {
-  const cwd = folder(t, files);
-  return loadSettings(withDotenv(env, cwd), cwd);
-}
-
-/** Every secret in these tests holds "hunter2", which no message may repeat. */
-function refuses(t: ExecutionContext, env: Environment, files: Files, message: RegExp): void {
-  const error = t.throws(() => load(t, env, files), { instanceOf: SettingsError, message }, String(message));
-  t.notRegex(error.message, /hunter2/);
-}
-
-const yaml = (text: string | Buffer): Files => ({ 'config/instance.yaml': text });
-const app = (lines: string) => yaml(`apps:\n  - name: wiki\n    url: https://wiki.acme.com\n    ${lines}\n`);
 
 test('with nothing set, the defaults apply and every extra is off', (t) => {
   const cwd = folder(t);
@@ -219,170 +187,6 @@ test('the outbound proxy is also read in lower case', (t) => {
   t.deepEqual(outboundProxy, { url: 'http://proxy:3128', noProxy: 'a.com,b.com' });
 });
 
-test('.env lies beneath the environment, and only withDotenv reads it', (t) => {
-  const files = { '.env': 'PORT=1\nHOST=::\nMETRICS_TOKEN_FILE=missing\nLOG_LEVEL= # later\n' };
-  t.like(load(t, { PORT: '2', HOST: '', METRICS_TOKEN: 'm' }, files), { port: 2, host: '::', metricsToken: 'm' });
-  t.is(loadSettings({}, folder(t, files)).port, 8000);
-});
-
-test('.env takes export, quotes, comments and values over several lines', (t) => {
-  const text = `  export A = 1  \nB="x # y" # "z"\nSMTP_PASSWORD='a#b\\n$c'\nC="one,\n  two"\nD=it's # a 'note'\n`;
-  t.deepEqual(withDotenv({}, folder(t, { '.env': text })), {
-    A: '1',
-    B: 'x # y',
-    SMTP_PASSWORD: 'a#b\\n$c',
-    C: 'one,\n  two',
-    D: "it's",
-  });
-});
-
-test('a .env line with no single meaning is refused by its number', (t) => {
-  for (const [line, cause] of Object.entries({
-    'SMTP_PASSWORD hunter2': 'not NAME=value',
-    'PORT=2': 'repeated from line 1',
-    'SMTP_PASSWORD=hunter2#x': 'has a #',
-    'CF_ACCESS_DOMAIN_ALLOW=#acme.com': 'has a #',
-    'SMTP_PASSWORD="hunter2': 'not closed',
-    'CF_ACCESS_DOMAIN_ALLOW="" acme.com': 'after the closing',
-    'OTHER="x\nCF_ACCESS_DOMAIN_ALLOW=acme.com\nMORE=y"': 'not closed',
-    'SMTP_PASSWORD="hunter2\\n"': 'backslash',
-    'SMTP_PASSWORD=“hunter2”': 'typographic',
-  })) {
-    refuses(t, {}, { '.env': `PORT=1\n${line}\n` }, new RegExp(`\\.env, line 2: .*${cause}`));
-  }
-  refuses(t, {}, { '.env': `SMTP_PASSWORD=\${hunter2}` }, /line 1: .*not expanded/);
-});
-
-test('both files mean the same in every encoding and with every line end', (t) => {
-  const utf16 = (text: string) => Buffer.from(text, 'utf16le');
-  const ways: ((text: string) => string | Buffer)[] = [
-    (text) => `\uFEFF${text}`,
-    (text) => text.replaceAll('\n', '  \r\n'),
-    (text) => text.replaceAll('\n', '\r'),
-    (text) => utf16(`\uFEFF${text}`),
-    (text) => utf16(`\uFEFF${text}`).swap16(),
-    (text) => utf16(text),
-    (text) => utf16(text).swap16(),
-  ];
-  for (const save of ways) {
-    const files = {
-      '.env': save('CF_ACCESS_DOMAIN_ALLOW=acme.com\nPORT=1\n'),
-      ...yaml(save('allowed_domains:\n  - b.org\nname: Société\n')),
-    };
-    const expected = {
-      port: 1,
-      name: 'Société',
-      allowedDomains: ['b.org'],
-      cloudflare: { allowedDomains: ['acme.com'] },
-    };
-    t.like(load(t, ACCESS, files), expected);
-  }
-});
-
-test('a legacy or mixed encoding is refused by its line', (t) => {
-  refuses(t, {}, yaml(Buffer.from('# a\nname: Société\n', 'latin1')), /instance\.yaml, line 2: .*not UTF-8/);
-  const added = 'CF_ACCESS_DOMAIN_ALLOW=acme.com\n';
-  const mixed = (first: Buffer, second: Buffer) => ({ '.env': Buffer.concat([first, second]) });
-  refuses(t, {}, mixed(Buffer.from('PORT=1\n'), Buffer.from(added, 'utf16le')), /line 2: .*mix of encodings/);
-  refuses(t, {}, mixed(Buffer.from('\uFEFF# note', 'utf16le'), Buffer.from(added)), /line 1: UTF-8 was added/);
-});
-
-test('a file may hold 1 MiB and not a byte more', (t) => {
-  const sized = (last: string, size: number) => `${'#'.repeat(size - last.length - 1)}\n${last}`;
-  t.like(load(t, {}, { '.env': sized('PORT=1', MIB), ...yaml(sized('name: A', MIB)) }), { port: 1, name: 'A' });
-  refuses(t, {}, { '.env': sized('PORT=1', MIB + 1) }, /\.env is over the limit of 1 MiB/);
-  refuses(t, {}, yaml(sized('name: A', MIB + 1)), /instance\.yaml is over the limit of 1 MiB/);
-});
-
-test('the instance file is found under either name, and never skipped in silence', (t) => {
-  t.is(load(t, { CONFIG_DIR: 'etc' }, { 'etc/instance.yml': 'name: A' }).name, 'A');
-  t.is(load(t, {}, yaml('---\n# nothing yet\n')).name, 'Gatehouse');
-  refuses(t, {}, { ...yaml(''), 'config/instance.yml': '' }, /both instance\.yaml and instance\.yml/);
-  refuses(t, {}, { 'config/instance.yaml.txt': '' }, /Rename it/);
-  refuses(t, {}, { 'config/instance.yaml/x': '' }, /is a folder/);
-  refuses(t, { CONFIG_DIR: 'missing' }, {}, /^CONFIG_DIR .*does not exist/);
-  refuses(t, { CONFIG_DIR: 'config/instance.yaml' }, yaml(''), /^CONFIG_DIR .*not a folder/);
-  const cwd = folder(t);
-  symlinkSync('unmounted', join(cwd, 'config'));
-  t.throws(() => loadSettings({}, cwd), { instanceOf: SettingsError, message: /links to something/ });
-});
-
-test('an unknown key is named with its line and the nearest known one', (t) => {
-  refuses(t, {}, yaml('name: A\nallowedDomains: [a.com]'), /line 2: .*"allowedDomains"\. Did you mean allowed_domains/);
-  refuses(t, {}, app('alow: {roles: [admin]}'), /line 4: .*Did you mean allow\?/);
-  refuses(t, {}, app('allow:\n      group: ops'), /line 5: .*Did you mean groups\?/);
-  refuses(t, {}, yaml('__proto__: {name: A}'), /unknown key/);
-});
-
-test('YAML with no single meaning is refused by its line', (t) => {
-  for (const [text, message] of Object.entries({
-    'apps:\n\t- name: a': /line 2: .*tab/,
-    'apps:\n\u00a0\u00a0- name: a': /line 2: .*no-break/,
-    'allowed_domains: [a.com]\nallowed_domains: []': /line 2: .*repeated from line 1/,
-    'name: A\n---\nallowed_domains: [a.com]': /line 2: .*second document/,
-    'allowed_domains:\n  - *.acme.com': /line 2: .*Wildcards/,
-    'allowed_domains:\n  - @acme.com': /line 2: .*in quotes/,
-    'allowed_domains:\n  - a.com\n  - ada@b.com': /line 3: .*not a domain/,
-    'allowed_domains: #acme.com': /line 1: .*nothing after it/,
-    'allowed_domains: [""]': /line 1: .*only separators/,
-    'name: A\n  allowed_domains: [a.com]': /line 1: .*not valid YAML/,
-    'audit_retention_days: 0': /line 1: .*whole number/,
-    'name: A\nallowed_domains:\u00a0[a.com]': /line 2: .*no-break/,
-    '```yaml\nname: A\n```': /line 1: .*code fence/,
-    '- name': /line 1: the file must be/,
-  })) {
-    refuses(t, {}, yaml(text), message);
-  }
-});
-
-test('an app is read whole, and a tag that looks like a number stays text', (t) => {
-  const files = app(`upstream: http://127.0.0.1:3000/
-    allow: {roles: Admin, groups: [007], users: [Ada@Acme.com]}
-    public: [/health/, /café menu]
-    cloudflare_aud: 4714e1358065`);
-  t.deepEqual(load(t, ACCESS, files).apps, [
-    {
-      name: 'wiki',
-      url: 'https://wiki.acme.com',
-      upstream: 'http://127.0.0.1:3000',
-      allow: { roles: ['admin'], groups: ['007'], users: ['ada@acme.com'] },
-      public: ['/health', '/café menu'],
-      cloudflareAudiences: ['4714e1358065'],
-    },
-  ]);
-  t.regex(load(t, {}, files).warnings.join(), /cloudflare_aud .* has no effect/);
-});
-
-test('apps may share rules through anchors', (t) => {
-  const text =
-    'apps:\n- &a {name: a, url: "https://a.com", allow: {roles: admin}}\n- {<<: *a, name: b, url: "https://b.com"}';
-  t.like(load(t, {}, yaml(text)).apps[1], { name: 'b', url: 'https://b.com', allow: { roles: ['admin'] } });
-});
-
-test('an allow that names nobody is an error, not an open door', (t) => {
-  for (const allow of ['', '{}', '""', '{roles: [], users: []}']) {
-    refuses(t, {}, app(`allow: ${allow}`), /line 4: apps\.allow is empty/);
-  }
-  refuses(t, {}, app('allow: {roles: [owner]}'), /viewer, analyst, admin/);
-});
-
-test('each app has its own name and host name, whatever the port', (t) => {
-  const second = (name: string, url: string) => app(`\n  - name: ${name}\n    url: ${url}`);
-  refuses(t, {}, second('Wiki', 'https://b.acme.com'), /line 5: .*its own name/);
-  refuses(t, {}, second('a b', 'https://b.acme.com'), /line 5: apps\.name cannot be/);
-  refuses(t, {}, second('b', 'https://WIKI.acme.com:8443'), /line 6: .*with the app wiki/);
-  refuses(t, {}, second('b', 'https://b.acme.com/b'), /line 6: .*origin/);
-  refuses(t, { SERVER_URL: 'http://wiki.acme.com:8000' }, app(''), /line 3: .*SERVER_URL/);
-  refuses(t, {}, app('upstream: https://wiki.acme.com'), /line 4: .*loop/);
-});
-
-test('a public path must have one reading', (t) => {
-  for (const path of ['', 'a', '/a/../b', '/a/.', '//', '/a;b', '/a\\b', '/a?b', '/a#b', '/a/*', '/a%2Fb', '/a, /b']) {
-    refuses(t, {}, app(`public: ['${path}']`), /line 4: apps\.public cannot have/);
-  }
-  t.regex(load(t, {}, app('public: /')).warnings.join(), /none of it needs a sign-in/);
-});
-
 test('the printed settings hold no secret', (t) => {
   const secrets = VARIABLE_NAMES.filter((name) => VARIABLES[name] !== 'plain');
   const printed = describeSettings(
@@ -413,23 +217,6 @@ test('a list means the same with any separators, capitals or leading @', (t) => 
   fc.assert(property, SEEDED);
 });
 
-test('no slip around a domain in either file empties or widens the allowlist', (t) => {
-  const cwd = folder(t, yaml(''));
-  const slip = fc.string({ unit: fc.constantFrom(...'*@,;."\'`[]{}:-!&|>~\\ \t\n'), maxLength: 3 });
-  const property = fc.property(slip, slip, fc.boolean(), (before, after, inYaml) => {
-    const typed = `${before}acme.com${after}`;
-    writeFileSync(join(cwd, '.env'), inYaml ? '' : `CF_ACCESS_DOMAIN_ALLOW=${typed}`);
-    writeFileSync(join(cwd, 'config/instance.yaml'), inYaml ? `allowed_domains: ${typed}` : '');
-    try {
-      const domains = loadSettings(withDotenv(ACCESS, cwd), cwd).cloudflare?.allowedDomains ?? [];
-      return domains.length > 0 && domains.every((domain) => domain.includes('acme.com') && typed.includes(domain));
-    } catch (error) {
-      return error instanceof SettingsError;
-    }
-  });
-  t.notThrows(() => fc.assert(property, { ...SEEDED, numRuns: 500 }));
-});
-
 test('an address has one spelling, and survives being put in a list', (t) => {
   const property = fc.property(fc.emailAddress(), (address) => {
     t.is(normalizeEmail(` ${address.toUpperCase()} `), address);
@@ -447,9 +234,4 @@ test('the manual lists exactly the settings that exist, and marks those that may
     ...Object.keys(allowSchema.shape).map((key) => `apps.allow.${key}`),
   ];
   t.deepEqual(documented.sort(), existing.sort());
-});
-
-test('the example in the manual loads without a warning', (t) => {
-  const { apps, warnings } = load(t, {}, yaml(/```yaml\n([^`]+)```/.exec(MANUAL)?.[1] ?? ''));
-  t.deepEqual([apps.length, warnings], [1, []]);
 });

@@ -1,0 +1,100 @@
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import test from 'ava';
+import { loadSettings } from '../server/config/load.ts';
+import { SettingsError } from '../server/config/settings.ts';
+import { ACCESS, app, folder, load, MANUAL, refuses, yaml } from './support/settings.ts';
+
+test('the instance file is found under either name, and never skipped in silence', (t) => {
+  t.is(load(t, { CONFIG_DIR: 'etc' }, { 'etc/instance.yml': 'name: A' }).name, 'A');
+  t.is(load(t, {}, yaml('---\n# nothing yet\n')).name, 'Gatehouse');
+  refuses(t, {}, { ...yaml(''), 'config/instance.yml': '' }, /both instance\.yaml and instance\.yml/);
+  refuses(t, {}, { 'config/instance.yaml.txt': '' }, /Rename it/);
+  refuses(t, {}, { 'config/instance.yaml/x': '' }, /is a folder/);
+  refuses(t, { CONFIG_DIR: 'missing' }, {}, /^CONFIG_DIR .*does not exist/);
+  refuses(t, { CONFIG_DIR: 'config/instance.yaml' }, yaml(''), /^CONFIG_DIR .*not a folder/);
+  const cwd = folder(t);
+  symlinkSync('unmounted', join(cwd, 'config'));
+  t.throws(() => loadSettings({}, cwd), { instanceOf: SettingsError, message: /links to something/ });
+});
+
+test('an unknown key is named with its line and the nearest known one', (t) => {
+  refuses(t, {}, yaml('name: A\nallowedDomains: [a.com]'), /line 2: .*"allowedDomains"\. Did you mean allowed_domains/);
+  refuses(t, {}, app('alow: {roles: [admin]}'), /line 4: .*Did you mean allow\?/);
+  refuses(t, {}, app('allow:\n      group: ops'), /line 5: .*Did you mean groups\?/);
+  refuses(t, {}, yaml('__proto__: {name: A}'), /unknown key/);
+});
+
+test('YAML with no single meaning is refused by its line', (t) => {
+  for (const [text, message] of Object.entries({
+    'apps:\n\t- name: a': /line 2: .*tab/,
+    'apps:\n\u00a0\u00a0- name: a': /line 2: .*no-break/,
+    'allowed_domains: [a.com]\nallowed_domains: []': /line 2: .*repeated from line 1/,
+    'name: A\n---\nallowed_domains: [a.com]': /line 2: .*second document/,
+    'allowed_domains:\n  - *.acme.com': /line 2: .*Wildcards/,
+    'allowed_domains:\n  - @acme.com': /line 2: .*in quotes/,
+    'allowed_domains:\n  - a.com\n  - ada@b.com': /line 3: .*not a domain/,
+    'allowed_domains: #acme.com': /line 1: .*nothing after it/,
+    'allowed_domains: [""]': /line 1: .*only separators/,
+    'name: A\n  allowed_domains: [a.com]': /line 1: .*not valid YAML/,
+    'audit_retention_days: 0': /line 1: .*whole number/,
+    'name: A\nallowed_domains:\u00a0[a.com]': /line 2: .*no-break/,
+    '```yaml\nname: A\n```': /line 1: .*code fence/,
+    '- name': /line 1: the file must be/,
+  })) {
+    refuses(t, {}, yaml(text), message);
+  }
+});
+
+test('an app is read whole, and a tag that looks like a number stays text', (t) => {
+  const files = app(`upstream: http://127.0.0.1:3000/
+    allow: {roles: Admin, groups: [007], users: [Ada@Acme.com]}
+    public: [/health/, /café menu]
+    cloudflare_aud: 4714e1358065`);
+  t.deepEqual(load(t, ACCESS, files).apps, [
+    {
+      name: 'wiki',
+      url: 'https://wiki.acme.com',
+      upstream: 'http://127.0.0.1:3000',
+      allow: { roles: ['admin'], groups: ['007'], users: ['ada@acme.com'] },
+      public: ['/health', '/café menu'],
+      cloudflareAudiences: ['4714e1358065'],
+    },
+  ]);
+  t.regex(load(t, {}, files).warnings.join(), /cloudflare_aud .* has no effect/);
+});
+
+test('apps may share rules through anchors', (t) => {
+  const text =
+    'apps:\n- &a {name: a, url: "https://a.com", allow: {roles: admin}}\n- {<<: *a, name: b, url: "https://b.com"}';
+  t.like(load(t, {}, yaml(text)).apps[1], { name: 'b', url: 'https://b.com', allow: { roles: ['admin'] } });
+});
+
+test('an allow that names nobody is an error, not an open door', (t) => {
+  for (const allow of ['', '{}', '""', '{roles: [], users: []}']) {
+    refuses(t, {}, app(`allow: ${allow}`), /line 4: apps\.allow is empty/);
+  }
+  refuses(t, {}, app('allow: {roles: [owner]}'), /viewer, analyst, admin/);
+});
+
+test('each app has its own name and host name, whatever the port', (t) => {
+  const second = (name: string, url: string) => app(`\n  - name: ${name}\n    url: ${url}`);
+  refuses(t, {}, second('Wiki', 'https://b.acme.com'), /line 5: .*its own name/);
+  refuses(t, {}, second('a b', 'https://b.acme.com'), /line 5: apps\.name cannot be/);
+  refuses(t, {}, second('b', 'https://WIKI.acme.com:8443'), /line 6: .*with the app wiki/);
+  refuses(t, {}, second('b', 'https://b.acme.com/b'), /line 6: .*origin/);
+  refuses(t, { SERVER_URL: 'http://wiki.acme.com:8000' }, app(''), /line 3: .*SERVER_URL/);
+  refuses(t, {}, app('upstream: https://wiki.acme.com'), /line 4: .*loop/);
+});
+
+test('a public path must have one reading', (t) => {
+  for (const path of ['', 'a', '/a/../b', '/a/.', '//', '/a;b', '/a\\b', '/a?b', '/a#b', '/a/*', '/a%2Fb', '/a, /b']) {
+    refuses(t, {}, app(`public: ['${path}']`), /line 4: apps\.public cannot have/);
+  }
+  t.regex(load(t, {}, app('public: /')).warnings.join(), /none of it needs a sign-in/);
+});
+
+test('the example in the manual loads without a warning', (t) => {
+  const { apps, warnings } = load(t, {}, yaml(/```yaml\n([^`]+)```/.exec(MANUAL)?.[1] ?? ''));
+  t.deepEqual([apps.length, warnings], [1, []]);
+});
