@@ -1,4 +1,4 @@
-import { createHash, generateKeyPairSync, randomBytes, sign } from 'node:crypto';
+import { createECDH, createHash, createPrivateKey, randomBytes, sign } from 'node:crypto';
 import { isoCBOR } from '@simplewebauthn/server/helpers';
 import { unescapeHtml, wordsOf } from './browser.ts';
 import { PASSWORD } from './gatehouse.ts';
@@ -11,13 +11,21 @@ const sha256 = (data) => createHash('sha256').update(data).digest();
 const base64url = (data) => Buffer.from(data).toString('base64url');
 const bigEndian = (value, bytes) => Buffer.from(value.toString(16).padStart(bytes * 2, '0'), 'hex');
 
+function keyFrom(seed) {
+  const curve = createECDH('prime256v1');
+  curve.setPrivateKey(sha256(seed));
+  const point = curve.getPublicKey();
+  const [x, y, d] = [point.subarray(1, 33), point.subarray(33), sha256(seed)].map(base64url);
+  return { x, y, privateKey: createPrivateKey({ format: 'jwk', key: { kty: 'EC', crv: 'P-256', x, y, d } }) };
+}
+
 /**
- * A passkey in software: one ES256 credential. `counts: false` makes it one that syncs, whose counter stays zero.
+ * A passkey in software: one ES256 credential, whose key follows from `seed`.
+ * `counts: false` makes it one that syncs, whose counter stays zero.
  * Each ceremony takes `faults`, which replace what an honest browser and authenticator would say.
  */
-export function createAuthenticator({ counts = true, id = randomBytes(16) } = {}) {
-  const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
-  const { x, y } = publicKey.export({ format: 'jwk' });
+export function createAuthenticator({ counts = true, id = randomBytes(16), seed = randomBytes(32) } = {}) {
+  const { x, y, privateKey } = keyFrom(seed);
   // COSE: an EC2 key, for ES256, on P-256.
   const coseKey = new Map([
     [1, 2],
