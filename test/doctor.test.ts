@@ -5,6 +5,7 @@ import { loadSettings } from '../server/config/load.ts';
 import { connect } from '../server/db/connect.ts';
 import { updateUser } from '../server/identity/user-changes.ts';
 import { runChecks } from '../server/operations/doctor/doctor.ts';
+import { startGate } from './support/apps.ts';
 import { AUD, newKey } from './support/edge.ts';
 import { MINUTE, SECOND, startGatehouse } from './support/gatehouse.ts';
 import { freePort, listenOnLoopback } from './support/loopback.ts';
@@ -182,6 +183,25 @@ test('a refused mail password, a provider of another name and a failing app are 
   t.regex(checks.mail, /^failed: \S+ refuses the user or password \(535\)\. Check SMTP_USER/);
   t.regex(checks.oidc, /^failed: .*calls itself https:\/\/other\.example\.test\/ \[2J.*OIDC_ISSUER/);
   t.regex(checks['app wiki'], /^warning: .*HTTP 502/);
+});
+
+test('an upstream is asked once, for nothing, and fails the check when the gate cannot reach it either', async (t) => {
+  const { env, upstream, browser, wiki } = await startGate(t, { apps: { ops: { upstream: undefined } } });
+  t.like(await doctor(env), {
+    'app wiki': `ok: ${upstream.url} answers with HTTP 200. `,
+    'app ops': 'ok: It has no upstream: another proxy serves it. ',
+  });
+  t.like(upstream.seen, [{ method: 'HEAD', url: '/' }]);
+  t.is(upstream.seen.length, 1);
+
+  await upstream.close();
+  t.is((await browser.get(`${wiki}/public`)).status, 502);
+  t.regex((await doctor(env))['app wiki'], /^failed: .*ECONNREFUSED.*Start the app/);
+});
+
+test('an upstream that never answers fails the check, and does not hang it', async (t) => {
+  const { env } = await startGate(t, { routes: { '/': () => undefined } });
+  t.regex((await doctor(env))['app wiki'], /^failed: .*no answer within 5 seconds/);
 });
 
 test('an assertion is judged as the server would judge it, in words, and signs nobody in', async (t) => {

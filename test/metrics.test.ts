@@ -1,6 +1,9 @@
+import { readFileSync } from 'node:fs';
 import test from 'ava';
+import { startGate } from './support/apps.ts';
 import { bearer } from './support/browser.ts';
 import { MINUTE, startGatehouse } from './support/gatehouse.ts';
+import { eventually } from './support/loopback.ts';
 
 const METRICS_TOKEN = 'a token for the metrics tests'.replaceAll(' ', '-');
 
@@ -66,4 +69,77 @@ test('each cache lookup is counted once, however often the metrics are read', as
       'gatehouse_cache_lookups_total{result="hit"}': hits,
     });
   }
+});
+
+const startingWith = (prefix, metrics) =>
+  Object.fromEntries(Object.entries(metrics).filter(([name]) => name.startsWith(prefix)));
+
+test('each decision of the gate is counted and timed under its app, as the proxy and as the check', async (t) => {
+  const gate = await startGate(t, {
+    cloudflare: true,
+    env: { METRICS_TOKEN },
+    instance: { allowed_domains: ['example.com'] },
+    apps: { ops: { allow: { groups: ['ops'] } } },
+  });
+  const { newBrowser, edge, wiki, ops } = gate;
+  const bob = await edge.headersFor('bob@example.com');
+  const check = (url, headers) =>
+    newBrowser().get('/auth/verify/nginx', { 'x-original-url': url, 'x-original-method': 'GET', ...headers });
+
+  for (const [url, headers] of [
+    [`${wiki}/secret-page`, bob],
+    [`${wiki}/public`, {}],
+    [`${wiki}/`, {}],
+    [`${wiki}/`, bearer('gth_wrong')],
+    [`${wiki}/`, await edge.headersFor('eve@other.test')],
+    [`${ops}/`, bob],
+  ]) {
+    await newBrowser().get(url, headers);
+    await check(url, headers);
+  }
+  t.is((await check('http://chosen-by-a-visitor.test/', bob)).status, 403);
+
+  await scrape(gate);
+  const metrics = await scrape(gate);
+  t.deepEqual(startingWith('gatehouse_gate_decisions', metrics), {
+    'gatehouse_gate_decisions_total{app="wiki",decision="allowed"}': 2,
+    'gatehouse_gate_decisions_total{app="wiki",decision="public"}': 2,
+    'gatehouse_gate_decisions_total{app="wiki",decision="sign_in"}': 2,
+    'gatehouse_gate_decisions_total{app="wiki",decision="bad_token"}': 2,
+    'gatehouse_gate_decisions_total{app="wiki",decision="refused"}': 2,
+    'gatehouse_gate_decisions_total{app="ops",decision="not_admitted"}': 2,
+  });
+  t.deepEqual(startingWith('gatehouse_gate_duration_seconds_count', metrics), {
+    'gatehouse_gate_duration_seconds_count{app="wiki"}': 10,
+    'gatehouse_gate_duration_seconds_count{app="ops"}': 2,
+  });
+  t.true(metrics['gatehouse_gate_duration_seconds_sum{app="wiki"}'] > 0);
+  t.notRegex(Object.keys(metrics).join(), /@|\.test|secret-page|127\.0/);
+});
+
+test("the gate's time is taken before the app has answered", async (t) => {
+  const waiting = [];
+  const gate = await startGate(t, {
+    env: { METRICS_TOKEN },
+    routes: { '/public/slow': (_req, res) => waiting.push(res) },
+  });
+  const reply = gate.browser.get(`${gate.wiki}/public/slow`);
+  const res = await eventually(() => waiting[0]);
+  const during = startingWith('gatehouse_gate', await scrape(gate));
+  t.is(during['gatehouse_gate_duration_seconds_count{app="wiki"}'], 1);
+  res.end();
+  t.is((await reply).status, 200);
+  t.deepEqual(startingWith('gatehouse_gate', await scrape(gate)), during);
+});
+
+test("/metrics on an app's host is the app's own", async (t) => {
+  const { browser, wiki } = await startGate(t, { env: { METRICS_TOKEN } });
+  t.is((await browser.api('GET', `${wiki}/metrics`, undefined, bearer(METRICS_TOKEN))).status, 401);
+});
+
+test('the manual lists exactly the series that exist', async (t) => {
+  const { browser } = await startGatehouse(t, { env: { METRICS_TOKEN } });
+  const { text } = await browser.get('/metrics', bearer(METRICS_TOKEN));
+  const manual = readFileSync(new URL('../docs/scaling.md', import.meta.url), 'utf8');
+  t.deepEqual(manual.match(/(?<=^\| `)(gatehouse|process)_\w+/gm).sort(), text.match(/(?<=^# TYPE )\w+/gm).sort());
 });
