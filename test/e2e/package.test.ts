@@ -1,4 +1,4 @@
-import { cpSync, existsSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { delimiter, dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import test from 'ava';
@@ -107,8 +107,7 @@ async function checkLibrary(t, project, node) {
 test('from npm pack, the command installs globally, and it and the library work on Node 24', async (t) => {
   const source = await copyOfSource(t);
   symlinkSync(join(ROOT, 'node_modules'), join(source, 'node_modules'));
-  await run(t, source, ['npm', 'pack']);
-  const tarball = join(source, `gatehouse-auth-${VERSION}.tgz`);
+  const tarball = join(source, await run(t, source, ['npm', 'pack', '--silent']));
 
   const project = newProject(t, { sqlite3: true, node: true });
   await install(t, project, [tarball, `koa@${MANIFEST.dependencies.koa}`, 'node@24']);
@@ -118,9 +117,10 @@ test('from npm pack, the command installs globally, and it and the library work 
 
   // The manual's command. Strictly, so that it holds when npm stops running scripts that nobody allowed.
   const prefix = temporaryFolder(t);
+  mkdirSync(join(prefix, 'lib'));
   await install(t, prefix, [
     '--global',
-    '--allow-scripts=sqlite3',
+    `--allow-scripts=sqlite3,${tarball}`,
     tarball,
     '--prefix',
     prefix,
