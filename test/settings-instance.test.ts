@@ -18,6 +18,26 @@ test('the instance file is found under either name, and never skipped in silence
   t.throws(() => loadSettings({}, cwd), { instanceOf: SettingsError, message: /links to something/ });
 });
 
+test('an instance file with nothing in it earns a warning, since it may have lost its allowlist', (t) => {
+  for (const text of ['', '\uFEFF\r\n', '---\n# nothing yet\n']) {
+    t.regex(load(t, ACCESS, yaml(text)).warnings.join(), /instance\.yaml holds no settings/);
+  }
+});
+
+test("an upstream that is Gatehouse's own address earns a warning", (t) => {
+  for (const [upstream, env, loops] of [
+    ['http://127.0.0.1:8000', {}, true],
+    ['http://localhost:81', { PORT: '81', SERVER_URL: 'https://auth.acme.com' }, true],
+    ['http://[::1]', { HOST: '::', PORT: '80' }, true],
+    ['https://auth.acme.com', { SERVER_URL: 'https://auth.acme.com' }, true],
+    ['http://127.0.0.1:8001', {}, false],
+    ['http://127.0.0.2:8000', {}, false],
+    ['http://wiki:8000', { HOST: '0.0.0.0' }, false],
+  ]) {
+    t.is(/Gatehouse itself/.test(load(t, env, app(`upstream: ${upstream}`)).warnings.join()), loops, upstream);
+  }
+});
+
 test('an unknown key is named with its line and the nearest known one', (t) => {
   refuses(t, {}, yaml('name: A\nallowedDomains: [a.com]'), /line 2: .*"allowedDomains"\. Did you mean allowed_domains/);
   refuses(t, {}, app('alow: {roles: [admin]}'), /line 4: .*Did you mean allow\?/);

@@ -3,6 +3,7 @@ import { lowerAscii } from './addresses.ts';
 import { warnOfOddTags } from './cloudflare.ts';
 import type { appSchema } from './instance-schema.ts';
 import type { AppSettings, Settings } from './settings.ts';
+import { isLoopback } from './values.ts';
 
 const COOKIES = 'Give each a host name of its own: another port is not enough, since cookies ignore ports.';
 
@@ -39,8 +40,20 @@ export function toApps(
   });
 }
 
-export function warnOfApps({ apps, cloudflare }: Settings, warn: (message: string) => void): void {
+function isOwnAddress({ host, port, serverUrl }: Settings, upstream: string): boolean {
+  const url = new URL(upstream);
+  const name = url.hostname.replace(/^\[(.*)\]$/, '$1');
+  const [own, other] = [host, name].map((each) => (each === 'localhost' ? '127.0.0.1' : each));
+  const sameHost = own === other || (['0.0.0.0', '::'].includes(host) && isLoopback(name));
+  return upstream === serverUrl || (sameHost && url.protocol === 'http:' && Number(url.port || 80) === port);
+}
+
+export function warnOfApps(settings: Settings, warn: (message: string) => void): void {
+  const { apps, cloudflare } = settings;
   for (const app of apps) {
+    // Not an error: the library listens on no port, and a command may be run without the server's PORT.
+    if (app.upstream && isOwnAddress(settings, app.upstream))
+      warn(`The upstream of the app ${app.name} is Gatehouse itself, a loop. Use the address the app listens on.`);
     if (app.public.includes('/')) warn(`The app ${app.name} has / under public, so none of it needs a sign-in.`);
     if (!app.cloudflareAudiences) continue;
     const setting = `cloudflare_aud of the app ${app.name}`;

@@ -32,8 +32,10 @@ export function findInstanceFile(configDir: string, named: boolean): string | un
   return undefined;
 }
 
-export function readInstance(path: string | undefined, serverUrl: string): Instance {
+export function readInstance(path: string | undefined, serverUrl: string, warn: (message: string) => void): Instance {
   const file = path ? readYamlFile(path) : undefined;
+  // A failed copy or template leaves such a file, and takes the allowlist with it.
+  if (file && file.data === null) warn(`${path} holds no settings, so it sets no allowed_domains and no apps.`);
   const refuse = (keys: PropertyKey[], problem: string, at = keys) =>
     errorAt(path ?? 'instance.yaml', file?.lineOf(at) ?? 1, `${describe(keys)} ${problem}`);
 

@@ -27,7 +27,7 @@ export function loadSettings(env: Environment, cwd = process.cwd()): Settings {
   const network = readNetwork(variables);
   const namedConfigDir = variables.text('CONFIG_DIR');
   const configDir = resolve(cwd, namedConfigDir ?? 'config');
-  const instance = readInstance(findInstanceFile(configDir, namedConfigDir !== undefined), network.serverUrl);
+  const instance = readInstance(findInstanceFile(configDir, namedConfigDir !== undefined), network.serverUrl, warn);
 
   const settings: Settings = {
     ...network,
