@@ -141,13 +141,15 @@ test('an ENCRYPTION_KEY that does not fit the stored secrets fails', async (t) =
 });
 
 test('a missing admin and files that others can read are warnings, and a damaged database fails', async (t) => {
-  const { env } = await startGatehouse(t, { sqlite: true });
+  const { env, addUser } = await startGatehouse(t, { sqlite: true });
   t.like(await doctor(env), { files: undefined });
   chmodSync(env.DATA_DIR, 0o755);
   chmodSync(join(env.DATA_DIR, 'jwt-secret.key'), 0o644);
   const { admin, files } = await doctor(env);
   t.regex(admin, /^warning: There is no admin yet.*users add EMAIL --role admin/);
   t.regex(files, /^warning: Other users may read \S+jwt-secret\.key\. Run: chmod/);
+  await addUser('ada@example.com', { role: 'admin', password: false });
+  t.regex((await doctor(env)).admin, /^warning: .*setup is still open.*users reset-password EMAIL/);
 
   const other = await freshEnv(t, { sqlite: true });
   mkdirSync(other.DATA_DIR);

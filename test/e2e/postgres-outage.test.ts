@@ -4,7 +4,8 @@ import { loadSettings } from '../../server/config/load.ts';
 import { openDatabase } from '../../server/db/connect.ts';
 import { isUnavailable } from '../../server/db/failures.ts';
 import { migrateDatabase } from '../../server/identity/open.ts';
-import { createBrowser } from '../support/browser.ts';
+import { startGate } from '../support/apps.ts';
+import { bearer, createBrowser } from '../support/browser.ts';
 import { startEdge } from '../support/edge.ts';
 import { PASSWORD } from '../support/gatehouse.ts';
 import { eventually } from '../support/loopback.ts';
@@ -63,6 +64,28 @@ for (const how of ['is stopped', 'falls silent']) {
     t.notRegex(server.stderr, /"level":"error"/);
   });
 }
+
+test('without PostgreSQL the gate passes nobody on, keeps public paths open, and counts the errors', async (t) => {
+  const { postgres, env } = await onPostgres(t);
+  const METRICS_TOKEN = 'a-token-for-the-outage-test';
+  const gate = await startGate(t, { sqlite: true, env: { ...env, METRICS_TOKEN } });
+  const { wiki, upstream } = gate;
+  const { browser } = await gate.signedIn(ADMIN.email);
+  t.is((await browser.open(`${wiki}/`)).status, 200);
+
+  await postgres.stop();
+  gate.clock.advance(LIMIT_MS);
+  t.is((await browser.get(`${wiki}/`)).status, 503);
+  t.is(upstream.seen.length, 1);
+  const { status, json } = await browser.get(`${wiki}/public`);
+  t.is(status, 200);
+  t.falsy(json.headers['remote-user']);
+  const { text } = await gate.newBrowser().get('/metrics', bearer(METRICS_TOKEN));
+  t.regex(text, /^gatehouse_gate_decisions_total\{app="wiki",decision="error"\} 1$/m);
+
+  await postgres.start();
+  await eventually(async () => (await browser.get(`${wiki}/`)).json?.headers['remote-user'] === ADMIN.email);
+});
 
 test('half a change that was given up on is not committed along with the next one', async (t) => {
   const { relay, env } = await onPostgres(t);

@@ -10,6 +10,7 @@ import { setupIsOpen } from '../../identity/setup-state.ts';
 import { findUser } from '../../identity/users.ts';
 import { unreadableInDatabase } from '../sealed.ts';
 import { type Check, findings } from './check.ts';
+import { askPostgres, checkEncoding, connectionFix, obstacle } from './postgres.ts';
 
 const MAX_NAMED = 10;
 const database = findings('database');
@@ -68,28 +69,26 @@ async function checkKeys(settings: Settings, db: Knex): Promise<Check> {
 async function checkAdmin(db: Knex): Promise<Check> {
   const { ok, warning } = findings('admin');
   const admins = await db('users').where({ role: 'admin', deactivated_at: null }).pluck('id');
-  if (admins.length > 0 && !(await setupIsOpen(db))) return ok(`Active admins: ${admins.length}.`);
-  return warning(
-    admins.length > 0
-      ? 'No admin has signed in or set a password yet, so setup is still open.'
-      : 'There is no admin yet.',
-    'Open the setup link that the server prints, or run: gatehouse users add EMAIL --role admin',
-  );
-}
-
-async function askPostgres(db: Knex): Promise<{ skew: number; standby: boolean }> {
-  const { rows } = await db.raw('select clock_timestamp() as now, pg_is_in_recovery() as standby');
-  return { skew: Date.now() - rows[0].now.getTime(), standby: rows[0].standby };
+  const fix = 'Open the setup link that the server prints, or run: gatehouse users';
+  if (admins.length === 0) return warning('There is no admin yet.', `${fix} add EMAIL --role admin`);
+  if (await setupIsOpen(db))
+    return warning(
+      'No admin has signed in or set a password yet, so setup is still open.',
+      `${fix} reset-password EMAIL`,
+    );
+  return ok(`Active admins: ${admins.length}.`);
 }
 
 async function examine(settings: Settings, db: Knex): Promise<DatabaseFindings> {
   const where = `${settings.databaseUrl ? 'PostgreSQL' : 'SQLite'} at ${describeDatabase(settings)}`;
   const pending = await pendingMigrations(db);
-  const { skew, standby } = settings.databaseUrl ? await askPostgres(db) : {};
-  const unusable = (check: Check): DatabaseFindings => ({ checks: [check], usable: false, skew });
+  const postgres = settings.databaseUrl ? await askPostgres(db) : undefined;
+  const skew = postgres?.skew;
+  const doubts = postgres ? checkEncoding(where, postgres) : [];
+  const unusable = (check: Check): DatabaseFindings => ({ checks: [check, ...doubts], usable: false, skew });
 
-  if (standby)
-    return unusable(database.failed(`${where} is a read-only standby.`, 'Point DATABASE_URL at the primary.'));
+  const blocked = postgres && obstacle(where, postgres, pending.length > 0);
+  if (blocked) return unusable(blocked);
   if (pending.length > 0) {
     const state = pending.length === migrationNames().length ? 'is empty' : 'comes from an older release';
     return unusable(database.warning(`${where} ${state}.`, 'Start the server, or run: gatehouse migrate'));
@@ -99,7 +98,12 @@ async function examine(settings: Settings, db: Knex): Promise<DatabaseFindings> 
     : await db.raw('pragma quick_check(1)');
   if (damage !== 'ok')
     return unusable(database.failed(`${where} is damaged: ${damage}`, 'Restore a backup into an empty DATA_DIR.'));
-  const checks = [database.ok(`${where} is up to date.`), await checkKeys(settings, db), await checkAdmin(db)];
+  const checks = [
+    database.ok(`${where} is up to date.`),
+    ...doubts,
+    await checkKeys(settings, db),
+    await checkAdmin(db),
+  ];
   return { checks: [...checks, ...checkPermissions(settings)], usable: true, skew };
 }
 
@@ -119,7 +123,7 @@ export async function checkDatabase(settings: Settings): Promise<DatabaseFinding
   } catch (error) {
     if (error instanceof NewerDatabaseError) return only(database.failed(error.message));
     const fix = settings.databaseUrl
-      ? 'Check that PostgreSQL is running, and the host, user, password and database in DATABASE_URL.'
+      ? connectionFix(causeOf(error))
       : 'Check the disk. If the file is damaged, restore a backup into an empty DATA_DIR.';
     return only(database.failed(`${describeDatabase(settings)} cannot be used: ${causeOf(error)}.`, fix));
   }
