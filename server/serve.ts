@@ -2,7 +2,7 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { loadSettings } from './config/load.ts';
 import type { Environment } from './config/settings.ts';
-import { createGate } from './gate/gate.ts';
+import { createGate, type Gate } from './gate/gate.ts';
 import { sendFailure } from './gate/guard.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
 import { invalidInput } from './http/problem.ts';
@@ -22,9 +22,13 @@ export interface RunningServer {
   close(): Promise<void>;
 }
 
-async function drain(server: Server): Promise<void> {
+async function drain(server: Server, gate: Gate): Promise<void> {
   const closed = new Promise((resolve) => server.close(resolve));
-  const idle = setInterval(() => server.closeIdleConnections(), 50);
+  // Again and again: a request that was in flight may yet leave an idle connection, or become a WebSocket.
+  const idle = setInterval(() => {
+    server.closeIdleConnections();
+    gate.endWebSockets();
+  }, 50);
   const deadline = setTimeout(() => server.closeAllConnections(), DRAIN_MS);
   await closed;
   clearInterval(idle);
@@ -52,9 +56,7 @@ async function attach(server: Server, env: Environment, options: IdentityOptions
   gate.acceptWebSockets(server);
 
   async function close(): Promise<void> {
-    const drained = drain(server);
-    gate.endWebSockets();
-    await drained;
+    await drain(server, gate);
     await gate.close();
     await instance.close();
   }
