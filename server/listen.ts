@@ -1,10 +1,12 @@
 import { once } from 'node:events';
-import { createServer, type Server, STATUS_CODES } from 'node:http';
+import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import type { Duplex } from 'node:stream';
+import { type Duplex, finished } from 'node:stream';
 import { type Settings, SettingsError } from './config/settings.ts';
+import { hasBody } from './gate/web-sockets.ts';
 
 const MAX_HEADER_BYTES = 64 * 1024;
+const LEFTOVER_BODY_MS = 30_000;
 
 const CLIENT_ERRORS: Record<string, [status: number, sentence: string]> = {
   HPE_HEADER_OVERFLOW: [431, 'The request headers are larger than the limit of 64 KiB. Clearing cookies may help.'],
@@ -21,6 +23,18 @@ function refuseUnreadable(error: NodeJS.ErrnoException, socket: Duplex): void {
   // Closing at once, with bytes unread, would reset the connection before the reply is seen.
   socket.end(`${head}\r\nContent-Length: ${sentence.length}\r\n\r\n${sentence}`);
   setTimeout(() => socket.destroy(), 1000).unref();
+}
+
+/** Node reads on after an early reply, for as long as the sender cares to trickle. */
+function limitLeftoverBody(req: IncomingMessage, res: ServerResponse): void {
+  if (!hasBody(req)) return;
+  const { socket } = req;
+  res.once('finish', () => {
+    if (req.complete) return;
+    // Once the proxy has given up on a body, nothing will read the rest of it, nor the request that follows.
+    finished(req, () => req.complete || socket.end());
+    setTimeout(() => req.complete || socket.destroy(), LEFTOVER_BODY_MS).unref();
+  });
 }
 
 function explainListenError({ code }: NodeJS.ErrnoException, host: string, port: number): SettingsError {
@@ -46,7 +60,7 @@ export async function listen({ host, port }: Pick<Settings, 'host' | 'port'>): P
   });
   // The size limit bounds them. Under a count, the headers past it would go unchecked.
   server.maxHeadersCount = 0;
-  server.on('clientError', refuseUnreadable);
+  server.on('clientError', refuseUnreadable).on('request', limitLeftoverBody);
   await once(server.listen({ port, host, backlog: 2048 }), 'listening').catch((error: NodeJS.ErrnoException) => {
     throw explainListenError(error, host, port);
   });

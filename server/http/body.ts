@@ -16,7 +16,9 @@ export function body(): Middleware {
     jsonLimit: MAX_BODY_BYTES,
     formLimit: MAX_BODY_BYTES,
     // The parser's own message would quote the body, which may hold a password.
-    onError(error) {
+    onError(error, { req }) {
+      // Left half read, it would hold up the next request on a proxy's connection.
+      req.unpipe().resume();
       throw (error as { status?: number }).status === 413
         ? tooLarge()
         : invalidInput('The request body is not a readable JSON object or form.');

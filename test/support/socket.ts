@@ -14,7 +14,10 @@ export async function openSocket(t, url) {
     statuses: () => [...line.received.matchAll(/HTTP\/1\.1 (\d{3}) /g)].map(([, status]) => Number(status)),
     /** Waits for this many replies, or for the connection to close, and returns their statuses. */
     async replies(count = 1) {
-      await eventually(() => socket.destroyed || line.statuses().length >= count, `reply number ${count}`);
+      await eventually(
+        () => socket.destroyed || socket.readableEnded || line.statuses().length >= count,
+        `reply number ${count}`,
+      );
       return line.statuses();
     },
   };
