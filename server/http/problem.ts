@@ -1,6 +1,7 @@
 import { STATUS_CODES } from 'node:http';
 import { isUnavailable } from '../db/failures.ts';
 import type { RateLimited } from '../identity/guess-limits.ts';
+import { StandingLostError } from '../identity/standing.ts';
 import type { Identity } from '../identity/types.ts';
 
 export const PROBLEM_TYPE = 'application/problem+json';
@@ -43,6 +44,11 @@ export function rateLimited({ retryAfter }: Pick<RateLimited, 'retryAfter'>, wha
 /** What to tell the visitor about anything thrown. The cause goes to the log, and only there. */
 export function toProblem(identity: Identity, error: unknown): Problem {
   if (error instanceof Problem) return error;
+  if (error instanceof StandingLostError) {
+    return error.lost === 'role'
+      ? new Problem(403, 'forbidden', 'Your role was lowered in the meantime, so nothing was changed.')
+      : new Problem(401, 'unauthenticated', 'Your session or token ended in the meantime, so nothing was changed.');
+  }
   if (isUnavailable(error)) {
     identity.warnSparingly(
       'unavailable',

@@ -1,9 +1,10 @@
 import type { IncomingMessage } from 'node:http';
-import { GATEHOUSE_AUDIENCE, sessionFromJwt } from '../identity/session-jwt.ts';
+import { currentSession, GATEHOUSE_AUDIENCE, sessionFromJwt } from '../identity/session-jwt.ts';
 import { principalFromToken, TOKEN_PREFIX } from '../identity/token-check.ts';
 import type { Actor, Principal } from '../identity/types.ts';
 import { bearerToken } from './bearer.ts';
 import { readCookie, SESSION_COOKIE } from './cookies.ts';
+import { isSafeMethod } from './cross-origin.ts';
 import type { Services, Visit } from './services.ts';
 
 export function visitOf(services: Services, req: IncomingMessage): Visit {
@@ -33,10 +34,14 @@ export async function identify(services: Services, req: IncomingMessage): Promis
   const visit = visitOf(services, req);
   if (visit.failure) throw visit.failure;
   if (visit.principal === undefined) visit.principal = (await judgeCredentials(services, req)) ?? null;
+  // The exchange decides before the body is read, and a sender can hold that back until after a revocation.
+  else if (visit.principal && visit.principal.method !== 'token' && !isSafeMethod(req.method))
+    visit.principal = (await currentSession(services, visit.principal.credentialId)) ?? null;
   return visit.principal ?? undefined;
 }
 
 export function actorOf(services: Services, req: IncomingMessage, { user, method, credentialId }: Principal): Actor {
   const { address } = services.clientOf(req);
-  return { name: user.email, userId: user.id, address, tokenId: method === 'token' ? credentialId : undefined };
+  const tokenId = method === 'token' ? credentialId : undefined;
+  return { name: user.email, userId: user.id, address, tokenId, admittedAs: { credentialId, role: user.role } };
 }

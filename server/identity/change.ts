@@ -1,4 +1,5 @@
 import type { Knex } from 'knex';
+import { lostStanding } from './standing.ts';
 import { type Actor, type Identity, type Method, MINUTE } from './types.ts';
 
 export const AUDIT_ACTIONS = [
@@ -49,13 +50,16 @@ export interface Change {
 export async function commit<T>(identity: Identity, actor: Actor, work: (change: Change) => Promise<T>): Promise<T> {
   const invalidated = new Set<string>();
   try {
-    return await identity.db.write((tx) => {
+    return await identity.db.write(async (tx) => {
       const now = identity.clock();
+      const lost = await lostStanding(tx, actor);
       return work({
         tx,
         now,
         actor,
         async audit(action, target, detail = {}) {
+          // Every change comes by here, and no refusal does: that keeps its own reason.
+          if (lost) throw lost;
           await tx('audit').insert({
             at: now,
             action,

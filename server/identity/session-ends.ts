@@ -14,7 +14,8 @@ async function barAssertions({ tx, now }: Change, userId: string, spared: string
 /** Leaving an Access session ends all of that person's, as Cloudflare's own sign-out does. Any other ends alone. */
 export function signOut(identity: Identity, actor: Actor, principal: Principal): Promise<void> {
   const { user, method, credentialId } = principal;
-  return commit(identity, actor, async (change) => {
+  // Leaving needs no right, and must bar the assertion even if the session has just ended.
+  return commit(identity, { ...actor, admittedAs: undefined }, async (change) => {
     const match = method === 'cloudflare' ? { user_id: user.id, method } : { id: credentialId };
     await change.tx('sessions').where(match).delete();
     if (method === 'cloudflare') await barAssertions(change, user.id);

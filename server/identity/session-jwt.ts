@@ -45,6 +45,15 @@ async function verify(identity: Identity, jwt: string, audience: string): Promis
   return principal ? { ok: true, principal } : { ok: false };
 }
 
+/** A session that was verified earlier in this request, as it now is. */
+export async function currentSession(identity: Identity, id: string): Promise<Principal | undefined> {
+  const result = await identity.cache.resolve<{ ok: false }>(`session-id ${id}`, async () => {
+    const principal = await loadSession(identity, { id });
+    return principal ? { ok: true, principal } : { ok: false };
+  });
+  return result.ok ? result.principal : undefined;
+}
+
 export function sessionKey(jwt: string, audience: string): string {
   return `session ${audience} ${jwt}`;
 }

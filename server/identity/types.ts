@@ -1,5 +1,5 @@
 import type { Logger } from '../config/log.ts';
-import type { Settings } from '../config/settings.ts';
+import type { Role, Settings } from '../config/settings.ts';
 import type { Database } from '../db/connect.ts';
 import type { Backlog } from './backlog.ts';
 import type { CredentialCache } from './cache.ts';
@@ -37,6 +37,8 @@ export interface Actor {
   address?: string;
   /** Set when a personal token acts, which may do less than its owner. */
   tokenId?: string;
+  /** What a request was admitted on. A change commits only while that still holds. */
+  admittedAs?: { credentialId: string; role: Role };
 }
 
 export type Refused<Reason extends string> = { ok: false; reason: Reason };
