@@ -1,0 +1,121 @@
+import { APP_HOST, emailOf } from './installation.ts';
+import { load, request } from './load.ts';
+import { KIBIBYTE } from './peers.ts';
+
+const ADMIN = emailOf(0);
+const LIST_PAGES = [
+  '/admin/users',
+  '/admin/users?q=person',
+  '/admin/users?q=person99%40',
+  '/admin/audit',
+  '/admin/audit?action=sign_in',
+];
+
+function check(credential) {
+  const question = {
+    'X-Forwarded-Proto': 'http',
+    'X-Forwarded-Host': APP_HOST,
+    'X-Forwarded-Uri': '/reports?year=2026',
+  };
+  return request('/auth/verify/forward', { ...question, 'X-Forwarded-Method': 'GET', ...credential });
+}
+
+/** Each from another address and for another account, so that no limit spares the server a hash. */
+function passwordAttempts(server) {
+  const attempts = Array.from({ length: 5000 }, (_none, number) => {
+    const headers = { 'Content-Type': 'application/json', 'X-Forwarded-For': `10.0.${number >> 8}.${number & 255}` };
+    return request(
+      '/auth/token',
+      headers,
+      JSON.stringify({ email: emailOf(number), password: 'not the right password' }),
+    );
+  });
+  return load(server, attempts, [401, 'body', 'invalid_credentials'], 50);
+}
+
+/** A comparison divides `figure` of `ours` by that of `theirs`. `reach` is the least that it should come to. */
+export function comparisons({ small, large, peers, assertion }) {
+  const named = [200, 'Remote-User', ADMIN];
+  const bare = (peer, question) => load(peer, question, [200, 'body', 'OK']);
+  const checks = {
+    assertion: check({ 'Cf-Access-Jwt-Assertion': assertion }),
+    'app cookie': check({ Cookie: small.appCookies[0] }),
+    token: check({ 'X-Gatehouse-Token': small.token }),
+  };
+  const gate = Object.fromEntries(
+    Object.entries(checks).map(([by, question]) => [by, load(small.server, question, named)]),
+  );
+  const spread = ({ server, appCookies }) =>
+    load(
+      server,
+      appCookies.map((Cookie) => check({ Cookie })),
+      [200, 'Remote-User', '@example.com'],
+    );
+  const proxied = request('/reports', { Host: APP_HOST, Cookie: small.appCookies[0] });
+  const page = ({ server, cookie }, path) =>
+    load(server, request(path, { Cookie: cookie }), [200, 'body', '@example.com'], 1);
+  const attempts = passwordAttempts(small.server);
+
+  const byAssertion = (beside, theirs, reach = undefined) => ({
+    work: 'gate check by assertion',
+    beside,
+    reach,
+    ours: gate.assertion,
+    theirs,
+  });
+  return [
+    ...Object.entries(checks).map(([by, question]) => ({
+      work: `gate check by ${by}`,
+      beside: 'bare Koa',
+      reach: 1,
+      ours: gate[by],
+      theirs: bare(peers.koa, question),
+    })),
+    byAssertion('@hono/cloudflare-access', load(peers.hono, checks.assertion, named), 3),
+    byAssertion('HAProxy jwt_verify', load(peers.haproxy, checks.assertion, named)),
+    byAssertion('bare node:http', bare(peers.node, checks.assertion)),
+    {
+      work: 'GET /auth/me with a cookie',
+      beside: 'better-auth get-session',
+      reach: 10,
+      ours: load(small.server, request('/auth/me', { Cookie: small.cookie }), [200, 'body', ADMIN]),
+      theirs: load(peers.betterAuth, request('/api/auth/get-session', { Cookie: peers.betterAuth.cookie }), [
+        200,
+        'body',
+        ADMIN,
+      ]),
+    },
+    {
+      work: '1 KiB through the proxy, signed in',
+      beside: 'Caddy, no sign-in',
+      reach: 0.6,
+      ours: load(small.server, proxied, [200, 'body', KIBIBYTE]),
+      theirs: load(peers.caddy, proxied, [200, 'body', KIBIBYTE]),
+    },
+    {
+      work: 'gate check over 2,000 cookies, large database',
+      beside: 'small database',
+      reach: 0.9,
+      warmUp: 3,
+      ours: spread(large),
+      theirs: spread(small),
+    },
+    ...LIST_PAGES.map((path) => ({
+      work: `${path}, large database`,
+      beside: 'small database',
+      reach: 0.5,
+      ours: page(large, path),
+      theirs: page(small, path),
+    })),
+    {
+      work: 'gate check p99 (ms), 50 password attempts at once',
+      beside: 'quiet',
+      figure: 'p99',
+      ours: async (seconds) => {
+        const [checked] = await Promise.all([gate.assertion(seconds), attempts(seconds + 1)]);
+        return checked;
+      },
+      theirs: gate.assertion,
+    },
+  ];
+}

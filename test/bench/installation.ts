@@ -1,0 +1,83 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { stringify } from 'yaml';
+import { loadSettings } from '../../server/config/load.ts';
+import { openIdentity } from '../../server/identity/open.ts';
+import { randomId } from '../../server/identity/secrets.ts';
+import { GATEHOUSE_AUDIENCE, loadSession, signSessionJwt } from '../../server/identity/session-jwt.ts';
+import { createToken } from '../../server/identity/tokens.ts';
+import { DAY } from '../../server/identity/types.ts';
+import { freePort } from '../support/loopback.ts';
+import { BUILT_COMMAND } from '../support/process.ts';
+import { newFolder, startServer } from './processes.ts';
+
+export const APP_HOST = 'app.test';
+export const emailOf = (number) => `person${number}@example.com`;
+
+const LIVE_CREDENTIALS = 2000;
+const PEOPLE_AT_WORK = 100;
+
+async function fill(tx, { users, sessions, entries }) {
+  const now = Date.now();
+  const people = Array.from({ length: users }, (_none, number) => ({
+    id: randomId(),
+    email: emailOf(number),
+    name: `Person ${number}`,
+    role: number === 0 ? 'admin' : 'analyst',
+    groups: '["staff"]',
+    stamp: randomId(),
+    created_at: now - number,
+    last_sign_in_at: now,
+  }));
+  const rows = Array.from({ length: sessions }, (_none, number) => ({
+    id: randomId(),
+    user_id: people[number % (number < LIVE_CREDENTIALS ? PEOPLE_AT_WORK : users)].id,
+    method: 'password',
+    authenticated_at: now,
+    created_at: now,
+    last_seen_at: now,
+    expires_at: now + DAY,
+  }));
+  await tx.batchInsert('users', people, 400);
+  await tx.batchInsert('sessions', rows, 400);
+  // Sign-ins, spread evenly over the people and the last 300 days.
+  await tx.raw(`
+    with recursive numbers(n) as (select 1 union all select n + 1 from numbers where n < ${entries}),
+      named(n, email) as (select n, 'person' || (n % ${users}) || '@example.com' from numbers)
+    insert into audit (at, action, actor, target, address, method, detail)
+    select ${now} - (${entries} - n) * ${Math.floor((300 * DAY) / entries)}, 'sign_in', email, email, '203.0.113.7', 'password',
+      '{"method":"password"}' from named`);
+  await tx('state').update({ setup_closed_at: now });
+  return rows.slice(0, LIVE_CREDENTIALS);
+}
+
+/** A data folder with this much stored, Access on, one proxied app, and credentials. The first of each is the admin's. */
+export async function install(edge, app, stored) {
+  const folder = newFolder();
+  const env = { ...edge.env, DATA_DIR: join(folder, 'data'), CONFIG_DIR: folder };
+  const url = `http://${APP_HOST}`;
+  const apps = [
+    { name: 'app', url, upstream: `http://127.0.0.1:${app.port}`, allow: { groups: ['staff'] }, public: ['/public'] },
+  ];
+  writeFileSync(join(folder, 'instance.yaml'), stringify({ apps }));
+
+  const identity = await openIdentity(loadSettings(env));
+  const sessions = await identity.db.write((tx) => fill(tx, stored));
+  const principals = await Promise.all(sessions.map(({ id }) => loadSession(identity, { id })));
+  const appJwts = await Promise.all(principals.map((principal) => signSessionJwt(identity, principal, url)));
+  const token = await createToken(identity, {}, principals[0].user.id, { name: 'bench', days: 1, app: 'app' });
+  const cookie = `access_token=${await signSessionJwt(identity, principals[0], GATEHOUSE_AUDIENCE)}`;
+  await identity.close();
+
+  return {
+    cookie,
+    appCookies: appJwts.map((jwt) => `gatehouse_app=${jwt}`),
+    token: token.secret,
+    async start(nodeArguments = []) {
+      const port = await freePort();
+      return startServer(port, [process.execPath, ...nodeArguments, BUILT_COMMAND, 'serve'], {
+        env: { ...env, PORT: port },
+      });
+    },
+  };
+}
