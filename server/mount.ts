@@ -5,7 +5,8 @@ import { cloudflareExchange } from './sign-in/cloudflare/exchange.ts';
 
 /** Gatehouse's routes run in its own Koa app, so its session, views, headers and body parser never touch the host's. */
 export function hostMiddleware({ services, access, router, app }: Instance): Middleware {
-  const exchange = cloudflareExchange(services, access);
+  // The host may guard any path, a /metrics of its own included.
+  const exchange = cloudflareExchange(services, access, () => false);
   const runOwnRoutes = compose(app.middleware);
   return async (ctx, next) => {
     if (router.match(ctx.path, ctx.method).path.length === 0) return exchange(ctx, next);

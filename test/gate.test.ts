@@ -262,6 +262,18 @@ test('a hand-off code works once, for 60 seconds, at its own app and in the brow
   await refusedTo(browser, good);
 });
 
+test('a flood of hand-offs ends no other kind of sign-in, and an image cannot begin one', async (t) => {
+  const { signedIn, newBrowser, db, wiki } = await startGate(t);
+  const { browser } = await signedIn('bob@example.com');
+  t.is((await send(`${wiki}/_gatehouse/start`, { headers: { accept: 'image/*,*/*' } })).status, 401);
+  t.deepEqual(await db('attempts'), []);
+
+  const callback = await callbackUrl(browser, `${wiki}/`);
+  for (let count = 0; count < 105; count++) await newBrowser().get(`${wiki}/_gatehouse/start`);
+  t.is((await db('attempts')).length, 101);
+  t.is((await browser.open(callback)).status, 200);
+});
+
 test('a hand-off ends on a page when a cookie does not come back, or when it is left for too long', async (t) => {
   const { signedIn, clock, wiki } = await startGate(t);
   const { browser } = await signedIn('bob@example.com');
@@ -292,7 +304,10 @@ test("a hand-off never leaves the app, and a personal token cannot become an app
 
 test('an https app gets Secure cookies that no sibling host can set', async (t) => {
   const { server } = await startGate(t, { apps: { wiki: { url: 'https://wiki.one.test' } } });
-  const { cookies } = await send('https://wiki.one.test/_gatehouse/start', { port: server.port });
+  const { cookies } = await send('https://wiki.one.test/_gatehouse/start', {
+    port: server.port,
+    headers: { accept: 'text/html' },
+  });
   t.regex(cookies[0], /^__Host-gatehouse_nonce=.*; Secure$/);
 });
 

@@ -52,7 +52,7 @@ async function startHost(t, { ownFirst = false } = {}) {
     )
     .get('/broken', (ctx) => ctx.throw(418))
     .all(
-      '/reports',
+      ['/reports', '/favicon.ico'],
       gatehouse.requireUser(),
       answer((ctx) => ctx.state.user),
     )
@@ -76,6 +76,14 @@ test("an assertion signs someone in on the first request to the host's route, an
   const reply = await browser.get('/reports', await edge.headersFor('alice@example.com'));
   t.like(reply, { status: 200, json: { email: 'alice@example.com', role: 'analyst', groups: [] } });
   t.is((await browser.get('/reports')).json.email, 'alice@example.com');
+});
+
+test("a path that needs nobody on Gatehouse's own server is still the asserted person's in a host app", async (t) => {
+  const { browser, edge } = await startHost(t);
+  await browser.get('/reports', await edge.headersFor('alice@example.com'));
+  const reply = await browser.get('/favicon.ico', await edge.headersFor('bob@example.com'));
+  t.is(reply.json.email, 'bob@example.com');
+  t.deepEqual(reply.cookies, []);
 });
 
 for (const ownFirst of [false, true]) {

@@ -7,7 +7,7 @@ http:
         # With true, a visitor's own X-Forwarded-Uri could pass for a public path.
         trustForwardHeader: false
         # Traefik removes every request header that matches, in spellings such as Remote_User too, then copies the check's.
-        authResponseHeadersRegex: (?i)^(remote.(user|email|name|role|groups)|x.gatehouse.(assertion|token)|cf.access..*|x.(original|rewrite).url)$
+        authResponseHeadersRegex: (?i)^(remote.(user|email|name|role|groups)|x.gatehouse.(assertion|token)|cf.access..*|x.(original|rewrite).url|forwarded|true.client.ip|proxy|http2.settings)$
 
   routers:
     gatehouse:

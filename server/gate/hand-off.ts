@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { cookieLine, readCookie } from '../http/cookies.ts';
+import { isBrowser } from '../http/cross-origin.ts';
 import { guarded, refuseToken } from '../http/guards.ts';
 import { queryParam } from '../http/input.ts';
 import { Problem } from '../http/problem.ts';
@@ -10,7 +11,7 @@ import { loadSession, signSessionJwt } from '../identity/session-jwt.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../identity/types.ts';
 import type { AppRequest } from './credentials.ts';
 import type { GateParts } from './guard.ts';
-import { gateUrl, redirect, returnPath, sendProblem } from './replies.ts';
+import { gateUrl, redirect, returnPath, sendDenial, sendProblem } from './replies.ts';
 
 // How an app's cookie arrives: start (app's host) → /auth/gate (Gatehouse) → callback → arrive (app's host).
 
@@ -39,6 +40,8 @@ export const start: Step = async (parts, request, query, res) => {
   const { services, visitors } = parts;
   const { app, req } = request;
   const next = returnPath(query.get('next'));
+  // Any page could otherwise have its readers' browsers fill the table with <img> tags.
+  if (!isBrowser(request.method, req.headers)) return sendDenial(services, res, request, { decision: 'sign_in' });
   const visitor = await visitors.identify(request);
   if (!('decision' in visitor)) {
     const detail = `You are already signed in to ${app.name}. If you keep landing here, its proxy does not pass cookies to the check.`;

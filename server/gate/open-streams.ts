@@ -1,6 +1,6 @@
 import { SECOND } from '../identity/types.ts';
 import type { AppRequest } from './credentials.ts';
-import type { Judge } from './judge.ts';
+import type { GateParts } from './guard.ts';
 
 /** A proxied request that is still going on: a download, an event stream or a WebSocket. */
 export interface OpenStream {
@@ -17,7 +17,7 @@ export interface OpenStreams {
 }
 
 /** Judges every open stream again each second, and ends those whose person would no longer get in. */
-export function watchOpenStreams(judge: Judge): OpenStreams {
+export function watchOpenStreams({ services, judge }: GateParts): OpenStreams {
   const all = new Set<OpenStream>();
   const beingJudged = new WeakSet<OpenStream>();
 
@@ -26,7 +26,8 @@ export function watchOpenStreams(judge: Judge): OpenStreams {
     try {
       const ruling = await judge(stream.request);
       if (ruling.decision !== 'allowed' || ruling.principal?.user.id !== stream.userId) stream.end();
-    } catch {
+    } catch (err) {
+      services.warnSparingly('stream', { err }, 'ended an open stream whose person could not be confirmed');
       stream.end();
     }
     beingJudged.delete(stream);

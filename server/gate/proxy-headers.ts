@@ -26,6 +26,9 @@ const WITHHELD = new Set([
   'cf-access-authenticated-user-email',
   'forwarded',
   'x-real-ip',
+  'true-client-ip',
+  // CGI turns it into HTTP_PROXY.
+  'proxy',
   // Some frameworks route by these, which would turn a public path into any other.
   'x-original-url',
   'x-rewrite-url',

@@ -1,6 +1,8 @@
-import type { ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isIP } from 'node:net';
+import { PassThrough } from 'node:stream';
 import { type Dispatcher, Pool } from 'undici';
+import { isSafeMethod } from '../http/cross-origin.ts';
 import type { AppRequest } from './credentials.ts';
 import { type GateParts, guard } from './guard.ts';
 import { watchOpenStreams } from './open-streams.ts';
@@ -28,32 +30,41 @@ function connectTo(upstream: string): { pool: Pool; servername: string } {
   };
 }
 
+/** undici destroys a body when it is done with it. The request must outlive that, and its unread rest be drained. */
+function bodyOf(req: IncomingMessage): PassThrough {
+  return req.pipe(new PassThrough().on('error', () => undefined).on('close', () => req.unpipe().resume()));
+}
+
 export function createProxy(parts: GateParts): AppProxy {
-  const { services, apps, judge } = parts;
+  const { services, apps } = parts;
   const upstreams = new Map(apps.all.flatMap((app) => (app.upstream ? [[app, connectTo(app.upstream)] as const] : [])));
-  const streams = watchOpenStreams(judge);
+  const streams = watchOpenStreams(parts);
 
   function forward(pass: Pass, res: ServerResponse, request: AppRequest, webSocket = false): void {
     const { app, method, uri, req } = request;
     const upstream = upstreams.get(app);
     if (!upstream || res.destroyed || req.socket.destroyed) return void res.destroy();
+    // A pipelined request waits its turn: until then, nothing would tell that its visitor has left.
+    if (!res.socket) return void res.once('socket', () => process.nextTick(forward, pass, res, request, webSocket));
 
-    const relay = new Relay(services, request, res, pass.principal?.user.id);
+    const options: Dispatcher.DispatchOptions & { servername: string } = {
+      method,
+      path: uri,
+      headers: headersForUpstream(request, pass, services.clientOf(req).address),
+      body: hasBody(req) ? bodyOf(req) : null,
+      servername: upstream.servername,
+      upgrade: webSocket ? 'websocket' : null,
+      headersTimeout: webSocket ? HANDSHAKE_TIMEOUT_MS : 0,
+    };
+    const send = (): void => void upstream.pool.dispatch(options, relay);
+    const repeatable = options.body === null && isSafeMethod(method);
+    const relay = new Relay(services, request, res, pass.principal?.user.id, repeatable ? send : undefined);
     streams.all.add(relay);
     res.on('close', () => {
       streams.all.delete(relay);
       relay.cancel();
     });
-    const options: Dispatcher.DispatchOptions & { servername: string } = {
-      method,
-      path: uri,
-      headers: headersForUpstream(request, pass, services.clientOf(req).address),
-      body: hasBody(req) ? req : null,
-      servername: upstream.servername,
-      upgrade: webSocket ? 'websocket' : null,
-      headersTimeout: webSocket ? HANDSHAKE_TIMEOUT_MS : 0,
-    };
-    upstream.pool.dispatch(options, relay);
+    send();
   }
 
   return {

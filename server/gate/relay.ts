@@ -10,6 +10,8 @@ import { sendProblem } from './replies.ts';
 
 type Controller = Dispatcher.DispatchController;
 
+const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
+
 /** Carries one upstream reply to the visitor, at the pace of the slower of the two. */
 export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   readonly request: AppRequest;
@@ -18,9 +20,17 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   readonly #services: Services;
   readonly #res: ServerResponse;
   #controller: Controller | undefined;
+  #sendAgain: (() => void) | undefined;
   #settled = false;
 
-  constructor(services: Services, request: AppRequest, res: ServerResponse, userId: string | undefined) {
+  constructor(
+    services: Services,
+    request: AppRequest,
+    res: ServerResponse,
+    userId: string | undefined,
+    sendAgain: (() => void) | undefined,
+  ) {
+    this.#sendAgain = sendAgain;
     this.#services = services;
     this.#res = res;
     this.request = request;
@@ -46,13 +56,15 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   onResponseStart(_controller: Controller, status: number, headers: IncomingHttpHeaders): void {
     if (status < 200) return;
     this.#res.writeHead(status, headersForVisitor(headers));
+    // These have no body, but may name a length that undici would then miss.
+    if (status === 204 || status === 304) this.onResponseEnd();
     // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
     // Not flushHeaders(), which on Node 20 writes the headers' bytes as UTF-8 a second time.
-    if (headers['content-length'] === undefined) this.#res.write('', 'latin1');
+    else if (headers['content-length'] === undefined) this.#res.write('', 'latin1');
   }
 
   onResponseData(controller: Controller, chunk: Buffer): void {
-    if (this.#res.write(chunk) || controller.paused) return;
+    if (this.#settled || this.#res.write(chunk) || controller.paused) return;
     controller.pause();
     this.#res.once('drain', () => controller.resume());
   }
@@ -78,9 +90,17 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
 
   onResponseError(_controller: Controller, error: Error): void {
     if (this.#settled) return;
+    const cause = (error as NodeJS.ErrnoException).code ?? error.name;
+    // An app may close a kept connection just as a request sets out on it.
+    if (this.#sendAgain && !this.#res.headersSent && CONNECTION_LOST.includes(cause)) {
+      setImmediate(this.#sendAgain);
+      this.#sendAgain = undefined;
+    } else this.#fail(cause);
+  }
+
+  #fail(cause: string): void {
     this.#settled = true;
     const { name } = this.request.app;
-    const cause = (error as NodeJS.ErrnoException).code ?? error.name;
     this.#services.warnSparingly(`upstream ${name}`, { app: name, cause }, "an app's upstream failed");
     // The rest of an upload is not worth reading.
     const headers: Record<string, string> = this.request.req.complete ? {} : { Connection: 'close' };

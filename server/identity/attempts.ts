@@ -4,7 +4,7 @@ import { randomSecret, sameSecret, sha256 } from './secrets.ts';
 import type { Identity } from './types.ts';
 
 const MAX_PER_NETWORK = 100;
-const MAX_IN_ALL = 5000;
+const MAX_OF_A_KIND = 5000;
 
 /** One kind of sign-in in progress. `Data` is what it must remember until the browser is back. */
 export interface AttemptKind<Data> {
@@ -30,17 +30,18 @@ export async function beginAttempt<Data>(
   kind: AttemptKind<Data>,
   { binding, address, data }: { binding: string; address: string; data: Data },
 ): Promise<string> {
+  const { purpose } = kind;
   const token = randomSecret();
   const network = networkOf(address);
   const sealed = await identity.secrets.seal(JSON.stringify(data));
   await identity.db.write(async (tx) => {
     const now = identity.clock();
-    // Anyone can begin one, so a flood pushes out its own network's attempts first.
-    await keepNewest(() => tx('attempts').where({ network }), MAX_PER_NETWORK - 1);
-    await keepNewest(() => tx('attempts'), MAX_IN_ALL - 1);
+    // Anyone can begin some kinds, so a flood pushes out only its own kind, and its own network's first.
+    await keepNewest(() => tx('attempts').where({ purpose, network }), MAX_PER_NETWORK - 1);
+    await keepNewest(() => tx('attempts').where({ purpose }), MAX_OF_A_KIND - 1);
     await tx('attempts').insert({
       id: sha256(token),
-      purpose: kind.purpose,
+      purpose,
       binding_hash: sha256(binding),
       network,
       sealed_data: sealed,

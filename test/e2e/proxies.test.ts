@@ -95,7 +95,12 @@ for (const proxy of Object.keys(PROXIES)) {
       'Remote-Groups',
       'X-Gatehouse-Assertion',
     ];
-    const spellings = names.flatMap((name) => [name, name.replaceAll('-', '_'), name.replaceAll('-', '.')]);
+    const believed = ['X-Original-URL', 'X-Forwarded-Host', 'Forwarded', 'X-Real-IP', 'True-Client-IP', 'Proxy'];
+    const spellings = [...names, ...believed].flatMap((name) => [
+      name,
+      name.replaceAll('-', '_'),
+      name.replaceAll('-', '.'),
+    ]);
     const forged = { ...Object.fromEntries(spellings.map((name) => [name, 'forged'])), connection: 'Remote-Role' };
 
     const edge = await gate.edge.headersFor('alice@example.com');
@@ -123,6 +128,16 @@ for (const proxy of Object.keys(PROXIES)) {
     socket.write(`GET ${gate.ops}/public HTTP/1.1\r\nHost: ${new URL(gate.wiki).host}\r\nConnection: close\r\n\r\n`);
     t.regex(Buffer.concat(await socket.toArray()).toString(), /^HTTP\/1\.1 40[01]/);
     t.deepEqual([...gate.wikiApp.seen, ...gate.opsApp.seen], []);
+  });
+
+  test(`${proxy}: no upgrade but a WebSocket's is offered to the app`, async (t) => {
+    const gate = await startBehind(t, proxy);
+    for (const upgrade of ['h2c', 'websocket, h2c', ['h2c', 'websocket'], ['websocket', 'h2c']]) {
+      const headers = { connection: 'Upgrade, HTTP2-Settings', upgrade, 'http2-settings': 'AAMAAABk' };
+      const reply = await send(`${gate.wiki}/public`, { headers });
+      t.is(reply.status, 200);
+      t.true([undefined, 'websocket'].includes(reply.json.headers.upgrade), String(upgrade));
+    }
   });
 
   test(`${proxy}: someone refused is told why, and a long address survives the redirect`, async (t) => {

@@ -41,13 +41,21 @@ async function decide(
   return session?.credentialId === result.principal.credentialId ? 'keep' : result.principal;
 }
 
+function takesNoCookie(path: string): boolean {
+  return isAnonymousPath(path) || isCookielessPath(path) || STATIC_FILE.test(path);
+}
+
 /** Decides who the request is before its handler runs. It never answers, never throws and never causes a 401. */
-export function cloudflareExchange(services: Services, access: Access | undefined): Middleware {
+export function cloudflareExchange(
+  services: Services,
+  access: Access | undefined,
+  needsNobody: (path: string) => boolean = isAnonymousPath,
+): Middleware {
   if (!access) return (_ctx, next) => next();
   return async (ctx, next) => {
     const { req, path } = ctx;
     const token = req.headers[ASSERTION_HEADER];
-    if (typeof token !== 'string' || bearerToken(req) !== undefined || isAnonymousPath(path)) return next();
+    if (typeof token !== 'string' || bearerToken(req) !== undefined || needsNobody(path)) return next();
 
     const cookie = await decide(services, access, req, token).catch((error: unknown) => {
       // Falling back to the cookie could serve the previous person at this browser.
@@ -56,14 +64,7 @@ export function cloudflareExchange(services: Services, access: Access | undefine
     });
     await next();
 
-    if (
-      cookie === 'keep' ||
-      ctx.headerSent ||
-      sessionCookieIsWritten(ctx) ||
-      isCookielessPath(path) ||
-      STATIC_FILE.test(path)
-    )
-      return;
+    if (cookie === 'keep' || ctx.headerSent || sessionCookieIsWritten(ctx) || takesNoCookie(path)) return;
     if (cookie === 'drop') clearSessionCookie(services, ctx);
     else await setSessionCookie(services, ctx, cookie);
   };
