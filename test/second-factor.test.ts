@@ -97,6 +97,18 @@ test('require_second_factor: admins covers admins and nobody else', async (t) =>
   t.like(reply, { status: 401, json: { code: 'second_factor_required' } });
 });
 
+test('becoming an admin who must have a second factor ends the sessions that a password alone began', async (t) => {
+  const gatehouse = await aliceWithTotp(t, { cloudflare: true, instance: { require_second_factor: 'admins' } });
+  const { services, signedIn, newBrowser, edge, alice, user } = gatehouse;
+  const bob = await signedIn('bob@example.com');
+  const throughAccess = newBrowser();
+  await throughAccess.get('/dashboard', await edge.headersFor(bob.user.email));
+
+  for (const { id } of [user, bob.user]) await updateUser(services, {}, id, { role: 'admin' });
+  t.is((await bob.browser.api('GET', '/api/users')).status, 401);
+  for (const browser of [alice, throughAccess]) t.is((await browser.api('GET', '/api/users')).status, 200);
+});
+
 test('someone who must have a second factor gets a session once they confirm an app', async (t) => {
   const { addUser, browser, clock } = await startGatehouse(t, EVERYONE);
   await addUser(ALICE);

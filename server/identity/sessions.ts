@@ -89,6 +89,12 @@ export async function openSession(
   return { ok: true, principal: sessionPrincipal({ ...user, last_sign_in_at: now }, session) };
 }
 
+/** For someone whom the rule has just begun to cover. With no factor to show, they sign in again and enrol. */
+export async function endSingleFactorSessions({ tx }: Change, userId: string): Promise<void> {
+  if (await hasSecondFactor(tx, userId)) return;
+  await tx('sessions').where({ user_id: userId }).whereNotIn('method', NEEDS_NO_SECOND_FACTOR).delete();
+}
+
 export function startSession(identity: Identity, proof: Proof, client: Client): Promise<SessionOutcome> {
   const actor = { name: proof.user.email, userId: proof.user.id, address: client.address };
   return commit(identity, actor, (change) => openSession(identity, change, proof, client));

@@ -24,12 +24,12 @@ export function setupToken({ settings, secrets }: Identity): string {
 }
 
 /** Undefined for a deactivated account: setup does not undo that. */
-async function makeAdmin(change: Change, fields: NewUser): Promise<UserRow | undefined> {
+async function makeAdmin({ settings }: Identity, change: Change, fields: NewUser): Promise<UserRow | undefined> {
   const existing = await findUser(change.tx, { email: fields.email });
   if (!existing) return insertUser(change, { ...fields, role: 'admin' });
   if (existing.deactivated_at !== null) return undefined;
   if (fields.passwordHash) await storePassword(change, existing, fields.passwordHash);
-  await applyPatch(change, existing, { role: 'admin', name: fields.name || undefined });
+  await applyPatch(settings, change, existing, { role: 'admin', name: fields.name || undefined });
   return findUser(change.tx, { id: existing.id });
 }
 
@@ -57,7 +57,7 @@ export async function runSetup(
   const passwordHash = password === undefined ? undefined : await identity.hasher.hash(password);
   return commit(identity, { name: 'setup', address }, async (change) => {
     if (!(await setupIsOpen(change.tx))) return { ok: false, reason: 'setup_closed' };
-    const user = await makeAdmin(change, { email, name, passwordHash });
+    const user = await makeAdmin(identity, change, { email, name, passwordHash });
     if (!user) return { ok: false, reason: 'deactivated' };
     await change.audit('setup', email);
     // The caller signs this admin in next. Closing now keeps a second request out of the gap, unless that sign-in
@@ -77,7 +77,7 @@ export async function seedAdmin(identity: Identity): Promise<void> {
 
   const passwordHash = seed.password === undefined ? undefined : await identity.hasher.hash(seed.password);
   await commit(identity, { name: 'SEED_ADMIN_EMAIL' }, async (change) => {
-    if ((await admins(change.tx)) || (await makeAdmin(change, { email: seed.email, passwordHash }))) return;
+    if ((await admins(change.tx)) || (await makeAdmin(identity, change, { email: seed.email, passwordHash }))) return;
     throw new SettingsError(
       `SEED_ADMIN_EMAIL: ${seed.email} is deactivated. Choose another address, or activate it first.`,
     );

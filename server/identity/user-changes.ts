@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Role } from '../config/settings.ts';
+import type { Role, Settings } from '../config/settings.ts';
 import { type Change, commit } from './change.ts';
+import { mustHaveSecondFactor } from './second-factor.ts';
+import { endSingleFactorSessions } from './sessions.ts';
 import { closeSetupIfDue } from './setup-state.ts';
 import type { Actor, Identity, Refused, User } from './types.ts';
 import { findUser, insertUser, type NewUser, renewStamp, toUser, type UserRow } from './users.ts';
@@ -39,7 +41,12 @@ export function addUser(identity: Identity, actor: Actor, fields: NewUser): Prom
   });
 }
 
-export async function applyPatch(change: Change, row: UserRow, patch: UserPatch): Promise<UserOutcome> {
+export async function applyPatch(
+  settings: Settings,
+  change: Change,
+  row: UserRow,
+  patch: UserPatch,
+): Promise<UserOutcome> {
   const { tx, actor, now } = change;
   const before = toUser(row);
   const after: User = {
@@ -73,6 +80,8 @@ export async function applyPatch(change: Change, row: UserRow, patch: UserPatch)
     for (const table of ['sessions', 'tokens', 'links']) await tx(table).where({ user_id: row.id }).delete();
     await renewStamp(change, row);
   }
+  if (mustHaveSecondFactor(settings, after) && !mustHaveSecondFactor(settings, before))
+    await endSingleFactorSessions(change, row.id);
   const pick = (user: User): object => Object.fromEntries(fields.map((key) => [key, user[key]]));
   await change.audit('user.changed', row.email, { before: pick(before), after: pick(after) });
   await change.invalidate(row.id);
@@ -83,7 +92,7 @@ export async function applyPatch(change: Change, row: UserRow, patch: UserPatch)
 export function updateUser(identity: Identity, actor: Actor, id: string, patch: UserPatch): Promise<UserOutcome> {
   return commit(identity, actor, async (change): Promise<UserOutcome> => {
     const row = await findUser(change.tx, { id });
-    return row ? applyPatch(change, row, patch) : { ok: false, reason: 'not_found' };
+    return row ? applyPatch(identity.settings, change, row, patch) : { ok: false, reason: 'not_found' };
   });
 }
 
