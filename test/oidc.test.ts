@@ -4,6 +4,7 @@ import { updateUser } from '../server/identity/user-changes.ts';
 import { providersOf } from '../server/sign-in/oidc/claims.ts';
 import { wordsOf } from './support/browser.ts';
 import { startGatehouse } from './support/gatehouse.ts';
+import { startMailbox } from './support/mailbox.ts';
 import { startWithProvider } from './support/provider.ts';
 import { freshEnv } from './support/workspace.ts';
 
@@ -154,6 +155,23 @@ test('with no allowlist, only people who have an account get in, and keep their 
   const { id } = await addUser('alice@example.com', { role: 'viewer', name: 'Al' });
   const { browser } = await arrive({ ...ALICE, name: 'Alice' });
   t.like((await browser.api('GET', '/auth/me')).json, { id, role: 'viewer', name: 'Al' });
+});
+
+test('the owner is mailed when a provider is linked to an account in use, once, and a newcomer is not', async (t) => {
+  const mailbox = await startMailbox(t);
+  const { arrive, addUser, services } = await startWithProvider(t, { env: mailbox.env });
+  await addUser(ALICE.email);
+  await addUser('invited@example.com', { password: false });
+  for (const sub of ['new', 'invited', 'alice', 'alice']) {
+    const email = `${sub}@example.com`;
+    t.is((await arrive({ ...ALICE, sub, email })).who, email);
+  }
+  t.regex((await mailbox.next()).text, /An account at Acme ID was linked to yours/);
+  await services.mailer.close();
+  t.deepEqual(
+    mailbox.messages.flatMap(({ recipients }) => recipients),
+    [ALICE.email],
+  );
 });
 
 test('the allowlist also applies to someone who is linked already', async (t) => {

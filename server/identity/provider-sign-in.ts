@@ -17,7 +17,9 @@ export interface ProviderPerson {
 
 export type ProviderRefusal =
   'unverified_address' | 'domain_not_allowed' | 'no_account' | 'other_subject' | 'deactivated';
-export type ProviderAdmission = { ok: true; user: UserRow } | (Refused<ProviderRefusal> & { target?: string });
+/** `linkedNow` is set the first time that this account at the provider is seen. */
+export type ProviderAdmission =
+  { ok: true; user: UserRow; linkedNow?: true } | (Refused<ProviderRefusal> & { target?: string });
 
 function isOutside(email: string | undefined, domains: string[]): boolean {
   return email !== undefined && domains.length > 0 && !domainIsListed(email, domains);
@@ -41,7 +43,7 @@ async function join(change: Change, person: ProviderPerson, domains: string[]): 
   const user = existing ?? (await insertUser(change, { email, name }));
   await tx('provider_accounts').insert({ id: randomId(), user_id: user.id, method, issuer, subject, created_at: now });
   await change.audit('provider.linked', user.email, { method, issuer, subject });
-  return { ok: true, user };
+  return { ok: true, user, linkedNow: true };
 }
 
 /** Finds the account by issuer and subject or, the first time, by address. The session is the caller's to start. */

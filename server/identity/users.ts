@@ -54,6 +54,11 @@ export function findUser(db: Knex, by: { id: string } | { email: string }): Prom
   return db<UserRow>('users').where(by).first();
 }
 
+/** Nobody has used the account yet, so a first way in is no news to its owner. */
+export function isNewcomer(user: UserRow): boolean {
+  return user.password_hash === null && user.last_sign_in_at === null;
+}
+
 export function hasRole(user: Pick<User, 'role'>, least: Role): boolean {
   return ROLES.indexOf(user.role) >= ROLES.indexOf(least);
 }

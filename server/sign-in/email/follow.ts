@@ -7,7 +7,7 @@ import type { Context, Routes, Services } from '../../http/services.ts';
 import { type HeldLink, usePasswordLink, useSignInLink } from '../../identity/link-use.ts';
 import { LINKS, type LinkPurpose, linkOwner } from '../../identity/links.ts';
 import { passwordProblem } from '../../identity/password-policy.ts';
-import type { UserRow } from '../../identity/users.ts';
+import { isNewcomer, type UserRow } from '../../identity/users.ts';
 import { securityMail } from '../../mail/messages.ts';
 import { finishSignIn } from '../finish.ts';
 import { ASK_PATHS } from './ask.ts';
@@ -35,8 +35,7 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
 
   async function setPassword(link: HeldLink, password: string): Promise<UserRow | undefined> {
     const user = await usePasswordLink(services, link, password);
-    const isNewcomer = link.owner.password_hash === null && link.owner.last_sign_in_at === null;
-    if (user && !isNewcomer) {
+    if (user && !isNewcomer(link.owner)) {
       const what = 'A new password was set for your account with a link, and your other sessions were ended.';
       services.mailer?.send(securityMail(services.settings, user, what));
     }

@@ -6,6 +6,8 @@ import { type AttemptKind, beginAttempt, spendAttempt } from '../../identity/att
 import { admitProviderPerson } from '../../identity/provider-sign-in.ts';
 import { randomSecret } from '../../identity/secrets.ts';
 import { MINUTE } from '../../identity/types.ts';
+import { isNewcomer } from '../../identity/users.ts';
+import { tellOwner } from '../code.ts';
 import { backToLogin, finishSignIn } from '../finish.ts';
 import { type Provider, providersOf } from './claims.ts';
 import { authorizationUrl, redeemCode } from './code-flow.ts';
@@ -60,7 +62,11 @@ function providerRoutes(router: Routes, services: Services, provider: Provider):
     if (!redeemed.ok) return refuse(ctx, redeemed, next);
     const admitted = await admitProviderPerson(services, redeemed.person, services.clientOf(ctx.req).address);
     if (!admitted.ok) return refuse(ctx, admitted, next);
-    await finishSignIn(services, ctx, { user: admitted.user, method }, next);
+    const { user, linkedNow } = admitted;
+    // This way in asks for no second factor, so its owner must hear of it.
+    if (linkedNow && !isNewcomer(user))
+      tellOwner(services, user, `An account at ${provider.name} was linked to yours, and can now sign in as you.`);
+    await finishSignIn(services, ctx, { user, method }, next);
   });
 }
 
