@@ -1,4 +1,5 @@
 import test from 'ava';
+import { issuePasswordLink } from '../server/identity/links.ts';
 import { updateUser } from '../server/identity/user-changes.ts';
 import { bearer, wordsOf } from './support/browser.ts';
 import { MINUTE, PASSWORD, SECOND, startGatehouse } from './support/gatehouse.ts';
@@ -114,6 +115,38 @@ test('a common or repetitive password is refused, and says which', async (t) => 
     t.regex((await api('POST', '/api/users', { email: BOB, password })).json.detail, why, password);
   }
   t.deepEqual(await emails(), ['root@example.com']);
+});
+
+test("a password that is little more than its owner's address or the site's name is refused", async (t) => {
+  const { api } = await startTeam(t, { instance: { name: 'Acme research tools' } });
+  const add = (password) => api('POST', '/api/users', { email: 'robert.brown@example.com', password });
+  for (const password of [
+    'robert.brown@example.com',
+    'Robert Brown 1984!',
+    'example.com-2031',
+    'AcmeResearchTools1',
+    'Gatehouse example 7',
+  ]) {
+    t.regex((await add(password)).json.detail ?? 'taken', /address or this site's name/, password);
+  }
+  t.is((await add('robert.brown paints the gatehouse')).status, 201);
+});
+
+test('an address is no password at setup, in a seed, behind a link or on the account page', async (t) => {
+  const same = { email: BOB, password: BOB };
+  const env = { BOOTSTRAP_TOKEN: 'the-setup-token-of-this-test-server' };
+  const { browser, signedIn, services } = await startGatehouse(t, { env });
+  const replies = [await browser.api('POST', '/auth/bootstrap', { ...same, token: env.BOOTSTRAP_TOKEN })];
+  t.is(replies[0].status, 400);
+  const bob = await signedIn(BOB);
+  const change = { ...same, current_password: PASSWORD };
+  replies.push(await bob.browser.submit(await bob.browser.get('/account'), change, { action: '/account/password' }));
+  const { url } = await issuePasswordLink(services, {}, bob.user.id, 'reset');
+  replies.push(await browser.submit(await browser.get(url), same));
+  for (const reply of replies) t.regex(wordsOf(reply), /address or this site's name/);
+
+  const seed = { SEED_ADMIN_EMAIL: BOB, SEED_ADMIN_PASSWORD: BOB };
+  await t.throwsAsync(startGatehouse(t, { env: seed }), { message: /^SEED_ADMIN_PASSWORD: .*address/ });
 });
 
 test('a password is any characters, counted and compared in NFC, and otherwise taken exactly', async (t) => {

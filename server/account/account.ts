@@ -8,7 +8,7 @@ import { reauthenticate, reauthenticationFor } from '../http/reauthenticate.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { actorOf } from '../http/visitor.ts';
 import { listSessions } from '../identity/directory.ts';
-import { nameField, newPasswordField } from '../identity/fields.ts';
+import { nameField, newPasswordField, passwordIsNoName } from '../identity/fields.ts';
 import { changeOwnPassword } from '../identity/own-password.ts';
 import { DEFAULT_LIMIT } from '../identity/paging.ts';
 import { providerLinksOf } from '../identity/provider-links.ts';
@@ -23,13 +23,16 @@ const PATH = '/account';
 const VIEW = 'account/account';
 
 const nameForm = z.object({ name: nameField });
-const passwordForm = z.object({ password: newPasswordField });
 
 function sessionEnded(): Problem {
   return new Problem(401, 'unauthenticated', 'Your session ended before the change was saved. Sign in again.');
 }
 
 export function accountRoutes(router: Routes, services: Services): void {
+  const passwordForm = z
+    .object({ email: z.string(), password: newPasswordField })
+    .superRefine(passwordIsNoName(services.settings));
+
   async function localsFor(principal: Principal): Promise<object> {
     const { id, name } = principal.user;
     return {
@@ -61,7 +64,7 @@ export function accountRoutes(router: Routes, services: Services): void {
     if (problem) {
       return renderRefusal(services, ctx, VIEW, await localsFor(principal), { field: 'current_password', problem });
     }
-    const input = passwordForm.safeParse({ password: formField(ctx, 'password') });
+    const input = passwordForm.safeParse({ email: principal.user.email, password: formField(ctx, 'password') });
     if (!input.success) {
       return renderPage(
         services,

@@ -11,6 +11,7 @@ import {
   nameField,
   newPasswordField,
   optionalNameField,
+  passwordIsNoName,
   roleField,
 } from '../identity/fields.ts';
 import { creationPosition, pagingFields } from '../identity/paging.ts';
@@ -52,7 +53,7 @@ export function usersApiRoutes(router: Routes, services: Services): void {
   route('get', '', (ctx) => listUsers(services, queryInput(ctx, usersQuery)));
 
   route('post', '', async (ctx, actor) => {
-    const { password, ...fields } = jsonInput(ctx, newUser);
+    const { password, ...fields } = jsonInput(ctx, newUser.superRefine(passwordIsNoName(services.settings)));
     const passwordHash = password && (await services.hasher.hash(password));
     const { user } = orRefuse(await addUser(services, actor, { ...fields, passwordHash }));
     ctx.status = 201;

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { GROUP_NAME, MAX_EMAIL_LENGTH, normalizeEmail } from '../config/addresses.ts';
-import { ROLES } from '../config/settings.ts';
-import { passwordProblem } from './password-policy.ts';
+import { ROLES, type Settings } from '../config/settings.ts';
+import { namesProblem, passwordProblem } from './password-policy.ts';
 import { characterCount, cleanName, MAX_GROUPS, MAX_NAME_LENGTH } from './users.ts';
 
 // What people type about a person. Forms, the API and the commands all parse with these.
@@ -31,3 +31,11 @@ export const newPasswordField = z.string().superRefine((password, context) => {
   const problem = passwordProblem(password);
   if (problem) context.addIssue(problem);
 });
+
+/** Refines an object that has a new password and the address of its account. */
+export function passwordIsNoName({ name }: Settings) {
+  return ({ email, password }: { email: string; password?: string }, context: z.RefinementCtx): void => {
+    const message = password && namesProblem(password, email, name);
+    if (message) context.addIssue({ code: 'custom', path: ['password'], message });
+  };
+}

@@ -3,6 +3,8 @@ import { createRequire } from 'node:module';
 
 export const MIN_PASSWORD_LENGTH = 15;
 export const MAX_PASSWORD_LENGTH = 256;
+/** What must be left of a password without the names that anyone would try, unless letters are left. */
+const MIN_BESIDE_NAMES = 10;
 
 const RUNS = ['0123456789', 'abcdefghijklmnopqrstuvwxyz', 'qwertyuiopasdfghjklzxcvbnm', '1qaz2wsx3edc4rfv5tgb6yhn7ujm'];
 
@@ -46,4 +48,21 @@ export function passwordProblem(password: string): string | undefined {
   const text = normalized.toLowerCase();
   if (isRepetitive(text) || isRun(text)) return 'That password is too repetitive. Try a few unrelated words.';
   return isCommon(text) ? 'That password is too common. Try a few unrelated words.' : undefined;
+}
+
+function lettersAndDigits(text: string): string {
+  return text
+    .normalize('NFC')
+    .toLowerCase()
+    .replace(/[^\p{L}\p{N}]/gu, '');
+}
+
+/** As `passwordProblem`, for the first guesses that someone who knows the account would make. */
+export function namesProblem(password: string, email: string, siteName: string): string | undefined {
+  const names = [...email.split('@'), ...email.split(/[@.]/), siteName, 'gatehouse'].map(lettersAndDigits);
+  const whole = lettersAndDigits(password);
+  const rest = names.sort((a, b) => b.length - a.length).reduce((text, name) => text.replaceAll(name, ''), whole);
+  return rest !== whole && rest.length < MIN_BESIDE_NAMES && !/\p{L}/u.test(rest)
+    ? "That password is little more than the address or this site's name. Try a few unrelated words."
+    : undefined;
 }

@@ -1,7 +1,7 @@
 import { SettingsError } from '../config/settings.ts';
 import { type Change, commit } from './change.ts';
 import { limitGuess, type RateLimited } from './guess-limits.ts';
-import { passwordProblem } from './password-policy.ts';
+import { namesProblem, passwordProblem } from './password-policy.ts';
 import { storePassword } from './passwords.ts';
 import { sameSecret } from './secrets.ts';
 import { setupIsOpen } from './setup-state.ts';
@@ -72,7 +72,10 @@ export async function seedAdmin(identity: Identity): Promise<void> {
   const seed = identity.settings.seedAdmin;
   const admins = (db: Identity['db']['read']): Promise<unknown> => db('users').where({ role: 'admin' }).first('id');
   if (!seed || (await admins(identity.db.read))) return;
-  const problem = seed.password === undefined ? undefined : passwordProblem(seed.password);
+  const problem =
+    seed.password === undefined
+      ? undefined
+      : (passwordProblem(seed.password) ?? namesProblem(seed.password, seed.email, identity.settings.name));
   if (problem) throw new SettingsError(`SEED_ADMIN_PASSWORD: ${problem}`);
 
   const passwordHash = seed.password === undefined ? undefined : await identity.hasher.hash(seed.password);

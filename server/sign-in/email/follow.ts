@@ -6,7 +6,7 @@ import { Problem } from '../../http/problem.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { type HeldLink, usePasswordLink, useSignInLink } from '../../identity/link-use.ts';
 import { LINKS, type LinkPurpose, linkOwner } from '../../identity/links.ts';
-import { passwordProblem } from '../../identity/password-policy.ts';
+import { namesProblem, passwordProblem } from '../../identity/password-policy.ts';
 import { isNewcomer, type UserRow } from '../../identity/users.ts';
 import { securityMail } from '../../mail/messages.ts';
 import { finishSignIn } from '../finish.ts';
@@ -54,7 +54,10 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
       throw new Problem(403, 'token_not_allowed', 'A request with a Bearer header cannot use a link. Use a browser.');
     const link = await heldLink(ctx);
     const password = formField(ctx, 'password');
-    const problem = link && purpose !== 'sign-in' && passwordProblem(password);
+    const problem =
+      link &&
+      purpose !== 'sign-in' &&
+      (passwordProblem(password) ?? namesProblem(password, link.owner.email, services.settings.name));
     if (problem) return showLink(ctx, link, problem);
 
     const user = link && (await (purpose === 'sign-in' ? useSignInLink(services, link) : setPassword(link, password)));

@@ -4,7 +4,7 @@ import { renderPage, renderRefusal } from '../../http/pages.ts';
 import { Problem, rateLimited } from '../../http/problem.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { identify } from '../../http/visitor.ts';
-import { emailField, newPasswordField, optionalNameField } from '../../identity/fields.ts';
+import { emailField, newPasswordField, optionalNameField, passwordIsNoName } from '../../identity/fields.ts';
 import { runSetup, type SetupRefusal } from '../../identity/setup.ts';
 import { setupIsOpen } from '../../identity/setup-state.ts';
 import { finishSignIn } from '../finish.ts';
@@ -12,7 +12,7 @@ import { finishApiSignIn } from '../finish-api.ts';
 
 const VIEW = 'sign-in/setup';
 
-const firstAdmin = z.object({
+const firstAdminFields = z.object({
   // A missing token is a wrong one.
   token: z.string().trim().default(''),
   email: emailField,
@@ -32,6 +32,8 @@ function toProblem(refusal: SetupRefusal): Problem {
 }
 
 export function setupRoutes(router: Routes, services: Services): void {
+  const firstAdmin = firstAdminFields.superRefine(passwordIsNoName(services.settings));
+
   async function refuseOnceClosed(): Promise<void> {
     if (!(await setupIsOpen(services.db.read))) throw toProblem({ ok: false, reason: 'setup_closed' });
   }
