@@ -38,6 +38,7 @@ const REASONS: Record<string, string> = {
   service_token: 'An Access service token, which names no person',
   rate_limited: 'Too many attempts',
   credentials_changed: 'The account changed during the sign-in',
+  token_not_allowed: 'A personal token tried something that needs a sign-in',
   needs_admin: 'Needs the admin role',
   needs_analyst: 'Needs the analyst role',
 };

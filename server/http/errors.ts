@@ -1,12 +1,14 @@
 import type { Middleware } from 'koa';
 import { isApiPath } from './paths.ts';
 import { notFound, PROBLEM_TYPE, Problem, toProblem } from './problem.ts';
+import { recordRefusal } from './refusal-log.ts';
 import type { Context, Routes, Services } from './services.ts';
 import { renderErrorPage } from './templates.ts';
 
-type Reply = Pick<Context, 'status' | 'type' | 'body' | 'set' | 'remove'>;
+type Reply = Pick<Context, 'req' | 'path' | 'status' | 'type' | 'body' | 'set' | 'remove'>;
 
 export function replyWithProblem(services: Services, ctx: Reply, problem: Problem, as: 'json' | 'page'): void {
+  recordRefusal(services, ctx, problem);
   ctx.remove('Location');
   ctx.remove('Content-Disposition');
   ctx.set(problem.headers);

@@ -4,6 +4,7 @@ import { VIEWS_DIR } from '../config/package.ts';
 import { takeFlash } from './browser-state.ts';
 import { csrfToken } from './csrf.ts';
 import type { Problem } from './problem.ts';
+import { recordRefusal } from './refusal-log.ts';
 import type { Context, Services } from './services.ts';
 
 export function views({ templates }: Services): Middleware {
@@ -38,6 +39,7 @@ export function renderRefusal(
   locals: object,
   { field, problem }: { field: string; problem: Problem },
 ): Promise<void> {
+  recordRefusal(services, ctx, problem);
   ctx.set(problem.headers);
   return renderPage(services, ctx, view, { ...locals, errors: { [field]: problem.message } }, problem.status);
 }

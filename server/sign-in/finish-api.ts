@@ -3,7 +3,7 @@ import type { Context, Services } from '../http/services.ts';
 import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../identity/session-jwt.ts';
 import { type Proof, startSession } from '../identity/sessions.ts';
 import { passCode } from './code.ts';
-import { SESSION_REFUSALS } from './finish.ts';
+import { logFirstFactor, SESSION_REFUSALS } from './finish.ts';
 
 /** How a way in ends for a program: the session's JWT in the body, and no cookie. */
 export async function finishApiSignIn(
@@ -20,6 +20,7 @@ export async function finishApiSignIn(
     outcome = await startSession(services, { ...proof, secondFactorPassed: true }, client);
   }
   if (!outcome.ok) {
+    if (outcome.reason.endsWith('_required')) logFirstFactor(services, proof, client);
     const reason = outcome.reason === 'enrolment_required' ? 'second_factor_required' : outcome.reason;
     throw new Problem(401, reason, SESSION_REFUSALS[outcome.reason]);
   }

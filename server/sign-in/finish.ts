@@ -8,7 +8,7 @@ import { cookieSession } from '../http/visitor.ts';
 import { type AttemptKind, beginAttempt } from '../identity/attempts.ts';
 import { dropSession } from '../identity/session-ends.ts';
 import { type Proof, type SessionRefusal, startSession } from '../identity/sessions.ts';
-import { MINUTE } from '../identity/types.ts';
+import { type Client, MINUTE } from '../identity/types.ts';
 
 export const SECOND_FACTOR_PATH = '/login/second-factor';
 
@@ -29,6 +29,11 @@ export const SESSION_REFUSALS: Record<SessionRefusal, string> = {
 /** Ends a sign-in that did not work on the login page, with a sentence that says why. */
 export function backToLogin(ctx: Context, sentence: string, next: string | undefined): void {
   redirectWithFlash(ctx, withNext('/login', next), sentence, 'error');
+}
+
+/** If no sign-in follows, this is the only sign that someone else has the password or the mailbox. */
+export function logFirstFactor({ log }: Services, { user, method }: Proof, { address }: Client): void {
+  log.info({ email: user.email, method, address }, 'first factor passed');
 }
 
 /** Starts the session and sets the cookie, or asks for the second factor. Returns where the browser goes now. */
@@ -57,6 +62,7 @@ export async function completeSignIn(
     return withNext('/login', next);
   }
   const { id, email, stamp } = proof.user;
+  logFirstFactor(services, proof, client);
   const data = { user: { id, email, stamp }, method: proof.method, next };
   state.pending = await beginAttempt(services, PENDING_SIGN_IN, {
     binding: browserSecret(ctx),
