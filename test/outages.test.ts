@@ -71,11 +71,14 @@ const SERVICES = [
 
 for (const { title, way, env, attempt, endsOn } of SERVICES) {
   for (const [how, fault] of Object.entries(FAULTS)) {
-    // One at a time, since the others must be done before Gatehouse gives up on a service that hangs.
+    // One at a time, since the others must be done before Gatehouse gives up on a mail server that hangs.
     test.serial(`while ${title} ${how}, the other ways in do not wait for it`, async (t) => {
       const [broken, mailbox] = [await startBroken(t, fault), await startMailbox(t)];
       const settings = { cloudflare: true, env: { ...mailbox.env, ...env(broken.port) } };
       const world = { ...(await startWithProvider(t, settings)), mailbox };
+      // A hanging call ends only when the test ends it, however slow this machine is.
+      const { request } = world.services.outbound;
+      world.services.outbound.request = (url, call) => request(url, { ...call, signal: new AbortController().signal });
       const stranded = Array.from({ length: 6 }, (_, n) => `stranded${n}@example.com`);
       for (const email of ['bob@example.com', ...stranded]) await world.addUser(email);
       const others = Object.keys(WAYS_IN).filter((name) => name !== way);
@@ -84,8 +87,6 @@ for (const { title, way, env, attempt, endsOn } of SERVICES) {
           await Promise.all(others.map((name) => WAYS_IN[name](world, 'bob@example.com'))),
           others.map(() => 'bob@example.com'),
         );
-      // Loads what each of them loads on first use.
-      if (how === 'hangs') await signInEveryOtherWay();
 
       const attempts = Promise.all(stranded.map((email) => attempt(world, email)));
       await eventually(() => broken.calls > 0);

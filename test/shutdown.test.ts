@@ -3,7 +3,7 @@ import test from 'ava';
 import { WebSocket, WebSocketServer } from 'ws';
 import { startUpstream } from './support/apps.ts';
 import { createBrowser, send } from './support/browser.ts';
-import { startEdge } from './support/edge.ts';
+import { keysAreFetched, startEdge } from './support/edge.ts';
 import { PASSWORD, startGatehouse } from './support/gatehouse.ts';
 import { eventually } from './support/loopback.ts';
 import { startServerProcess } from './support/process.ts';
@@ -24,7 +24,9 @@ async function startProxy(t) {
   const seed = { SEED_ADMIN_EMAIL: ADMIN.email, SEED_ADMIN_PASSWORD: ADMIN.password };
   const env = { ...(await freshEnv(t, { instance: { apps } })), ...edge.env, ...seed };
   const server = await startServerProcess(t, env);
-  const headers = { host: 'wiki.test', ...(await edge.headersFor('alice@example.com')) };
+  const assertion = await edge.headersFor('alice@example.com');
+  await keysAreFetched(server.url, assertion);
+  const headers = { host: 'wiki.test', ...assertion };
   return {
     ...server,
     env,

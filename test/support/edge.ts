@@ -1,7 +1,8 @@
 import { generateKeyPair, randomBytes, randomUUID } from 'node:crypto';
 import { promisify } from 'node:util';
 import { SignJWT } from 'jose';
-import { listenOnLoopback } from './loopback.ts';
+import { send } from './browser.ts';
+import { eventually, listenOnLoopback } from './loopback.ts';
 
 export const TEAM = 'acme';
 export const ISSUER = `https://${TEAM}.cloudflareaccess.com`;
@@ -65,4 +66,9 @@ export async function startEdge(now = Date.now) {
     },
   };
   return edge;
+}
+
+/** On a starved machine a new process may need more than its 3 seconds for the first fetch. It then tries again. */
+export function keysAreFetched(url, assertionHeaders) {
+  return eventually(async () => (await send(`${url}/auth/me`, { headers: assertionHeaders })).status === 200);
 }
