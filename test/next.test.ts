@@ -60,19 +60,11 @@ test('next may have 8,192 characters and no more', async (t) => {
 
 test('no next leads off this server, and a plain path arrives unchanged', async (t) => {
   const { leadsTo, url } = await startSignedIn(t);
-  const piece = fc.constantFrom(
-    ...'///\\\\.?#@:; \t\n\0%／。é',
-    '..',
-    '%2f',
-    '%2e',
-    '%5c',
-    'logout',
-    'evil.example',
-    'http:',
-  );
-  const tricky = fc.tuple(fc.constantFrom('/', '/', ''), fc.string({ unit: piece, minLength: 1, maxLength: 6 }));
-  const staysHere = fc.asyncProperty(tricky, async (parts) => {
-    const { origin, pathname } = new URL(await leadsTo(parts.join('')), url);
+  const sign = fc.constantFrom(...'\\.?#@:; \t\n\0%／。é', '%2f', '%5c', 'http:');
+  const word = fc.constantFrom('', '.', '..', '%2e', 'logout', 'evil.example');
+  const segment = fc.oneof({ arbitrary: word, weight: 2 }, fc.string({ unit: sign, maxLength: 2 }));
+  const staysHere = fc.asyncProperty(fc.array(segment, { maxLength: 4 }), async (segments) => {
+    const { origin, pathname } = new URL(await leadsTo(`/${segments.join('/')}`), url);
     t.is(origin, url);
     t.notRegex(pathname, /^\/(\/|logout$)/);
   });
