@@ -269,7 +269,7 @@ test('the account page lists the factors and how many recovery codes are left', 
   const { alice, browser, recoveryCodes } = await aliceWithTotp(t);
   await addPasskey(alice, { name: 'Key <b>"one"</b>' });
   await browser.api('POST', '/auth/token', { email: ALICE, password: PASSWORD, code: recoveryCodes[0] });
-  t.regex(wordsOf(await alice.get('/account')), /Key <b>"one"<\/b> .* Not used yet.* Authenticator app On .* 9 left/);
+  t.regex(wordsOf(await alice.get('/account')), /Key <b>"one"<\/b> .* never used.* Authenticator app On .* 9 left/);
 });
 
 test("every change is audited and mailed to its owner, an admin's reset included", async (t) => {

@@ -18,6 +18,11 @@ test('the status page says which methods are on, and shows no secret', async (t)
   t.notRegex(page.text, /hush/);
 });
 
+test('it says that passkeys are off where no browser would use them', async (t) => {
+  const { admin } = await startTeam(t, { env: { SERVER_URL: 'http://auth.example.test' } });
+  t.regex(wordsOf(await admin.get('/admin/status')), /Passkey Set SERVER_URL to an https address with a host name Off/);
+});
+
 test('it says when only half of Access is configured', async (t) => {
   const { admin } = await startTeam(t, { cloudflare: true, env: { CF_ACCESS_AUD: '' } });
   t.regex(await verdict(admin), /CF_ACCESS_TEAM is set but CF_ACCESS_AUD is not/);
