@@ -7,8 +7,9 @@ info:
     Replies may gain fields. Any operation can also answer 413 to a body over 64 KiB, and 503 while the database is away.
 servers:
   - url: "{origin}"
+    description: The server's `SERVER_URL`.
     variables:
-      origin: { default: "http://localhost:8000", description: The server's `SERVER_URL`. }
+      origin: { default: "http://localhost:8000" }
 security:
   - bearer: []
   - cookie: []
