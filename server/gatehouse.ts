@@ -40,6 +40,7 @@ export async function openInstance(settings: Settings, options: IdentityOptions)
     outbound: createOutbound(settings),
     visits: new WeakMap(),
   };
+  if (settings.cloudflare) await services.outbound.prepare();
   const access = settings.cloudflare && createAccess(services, settings.cloudflare);
   const router = createRouter(services, access);
   const sweeper = startSweeper(identity);

@@ -1,6 +1,7 @@
 import test from 'ava';
 import { unescapeHtml, wordsOf } from './support/browser.ts';
 import { DAY, PASSWORD } from './support/gatehouse.ts';
+import { eventually } from './support/loopback.ts';
 import { linkIn, startMailbox } from './support/mailbox.ts';
 import { linkTo, readCsv, startTeam } from './support/team.ts';
 
@@ -42,6 +43,15 @@ test('someone added for Access gets no link, and arrives with their role', async
   t.deepEqual(await audit('link.issued'), []);
   const me = await browser.api('GET', '/auth/me', undefined, await edge.headersFor('alice@example.com'));
   t.is(me.json.role, 'viewer');
+});
+
+test('someone added for Access cannot get around it by asking for a link', async (t) => {
+  const mailbox = await startMailbox(t);
+  const { admin, browser, audit } = await startTeam(t, { cloudflare: true, env: mailbox.env });
+  await admin.submit(await admin.get('/admin/invite'), { email: 'alice@example.com', way: 'provider' });
+  await browser.submit(await browser.get('/login/email'), { email: 'alice@example.com' });
+  t.is((await eventually(async () => (await audit('sign_in.refused'))[0])).detail.reason, 'not_invited');
+  t.deepEqual(await audit('link.issued'), []);
 });
 
 test('a refused invitation keeps what was typed, and says what is wrong beside it', async (t) => {

@@ -80,6 +80,15 @@ test('a final refusal is logged, without the link that the server quoted', async
   t.notRegex(JSON.stringify(logs), /5ec2e7/);
 });
 
+test("a flood of mail to one person does not crowd out another's", async (t) => {
+  const { send, mailbox, logs } = await startMailer(t);
+  for (let count = 0; count < 1000; count++) send();
+  send({ email: 'bob@example.com', name: 'Bob' });
+  await eventually(() => mailbox.messages.length === 21);
+  t.true(mailbox.messages.some(({ recipients }) => recipients[0] === 'bob@example.com'));
+  t.false(logs.some(({ to }) => to === 'bob@example.com'));
+});
+
 test('stopping waits for no retry, and logs the mail that is lost', async (t) => {
   const { send, mailbox, server, failure } = await startMailer(t);
   mailbox.refuseNext(451);

@@ -3,7 +3,7 @@ import test from 'ava';
 import { startGate } from './support/apps.ts';
 import { send } from './support/browser.ts';
 import { MINUTE } from './support/gatehouse.ts';
-import { eventually } from './support/loopback.ts';
+import { eventually, freePort } from './support/loopback.ts';
 import { head, openSocket } from './support/socket.ts';
 
 const host = 'wiki.one.test';
@@ -70,4 +70,11 @@ test('a GET that the app hangs up on is sent once more, and a POST never', async
     hangUps = times;
     t.is((await send(`${wiki}/public/flaky`, { method })).status, status, `${method} ${times}`);
   }
+});
+
+test('an upstream that leads back to Gatehouse ends in a 508 that says so', async (t) => {
+  const port = await freePort();
+  const apps = { wiki: { upstream: `http://127.0.0.1:${port}` } };
+  await startGate(t, { apps, env: { PORT: String(port) } });
+  t.like(await send(`http://${host}:${port}/public`), { status: 508, json: { code: 'proxy_loop' } });
 });

@@ -53,7 +53,8 @@ export function peopleRoutes(router: Routes, services: Services): void {
     const actor = actorOf(services, ctx.req, principal);
     const needsLink = values.way !== 'provider';
     if (needsLink) refuseUndeliverableLink(services, actor);
-    const added = await addUser(services, actor, input.data);
+    // Someone meant to come through Access or a provider must not find a way around it in their mailbox.
+    const added = await addUser(services, actor, { ...input.data, invited: needsLink });
     if (!added.ok) {
       const field = added.reason === 'email_taken' ? 'email' : 'role';
       return renderRefusal(services, ctx, INVITE_VIEW, locals, { field, problem: refusalProblem(added.reason) });

@@ -42,9 +42,7 @@ export function guard(
 
   const ruling = judge(request);
   if (ruling instanceof Promise) {
-    ruling.then(act).catch((error: unknown) => {
-      count('error');
-      sendFailure(services, res, error);
-    });
+    ruling.catch(() => count('error'));
+    ruling.then(act).catch((error: unknown) => sendFailure(services, res, error));
   } else act(ruling);
 }

@@ -1,14 +1,17 @@
+import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isIP } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { type Dispatcher, Pool } from 'undici';
 import { isSafeMethod } from '../http/cross-origin.ts';
+import { Problem } from '../http/problem.ts';
 import type { AppRequest } from './credentials.ts';
 import { type GateParts, guard } from './guard.ts';
 import { watchOpenStreams } from './open-streams.ts';
 import type { Pass } from './passes.ts';
 import { headersForUpstream } from './proxy-headers.ts';
 import { Relay } from './relay.ts';
+import { sendProblem } from './replies.ts';
 import { hasBody } from './web-sockets.ts';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
@@ -38,19 +41,26 @@ function bodyOf(req: IncomingMessage): PassThrough {
 export function createProxy(parts: GateParts): AppProxy {
   const { services, apps } = parts;
   const upstreams = new Map(apps.all.flatMap((app) => (app.upstream ? [[app, connectTo(app.upstream)] as const] : [])));
+  const ownMark = `gatehouse-${randomUUID()}`;
   const streams = watchOpenStreams(parts);
 
   function forward(pass: Pass, res: ServerResponse, request: AppRequest, webSocket = false): void {
     const { app, method, uri, req } = request;
     const upstream = upstreams.get(app);
     if (!upstream || res.destroyed || req.socket.destroyed) return void res.destroy();
+    if (req.headers['cdn-loop']?.includes(ownMark)) {
+      const detail = `The upstream of ${app.name} leads back to Gatehouse. It must be the address that the app listens on.`;
+      return void sendProblem(services, res, new Problem(508, 'proxy_loop', detail));
+    }
     // A pipelined request waits its turn: until then, nothing would tell that its visitor has left.
     if (!res.socket) return void res.once('socket', () => process.nextTick(forward, pass, res, request, webSocket));
 
+    const headers = headersForUpstream(request, pass, services.clientOf(req).address);
+    headers.push('CDN-Loop', ownMark);
     const options: Dispatcher.DispatchOptions & { servername: string } = {
       method,
       path: uri,
-      headers: headersForUpstream(request, pass, services.clientOf(req).address),
+      headers,
       body: hasBody(req) ? bodyOf(req) : null,
       servername: upstream.servername,
       upgrade: webSocket ? 'websocket' : null,

@@ -17,6 +17,8 @@ export interface Outbound {
     url: string,
     request: OutboundRequest,
   ): Promise<{ status: number; headers: Dispatcher.ResponseData['headers']; text: string }>;
+  /** Loads the HTTP client, so that the first call's deadline is not spent on that. It calls nobody. */
+  prepare(): Promise<unknown>;
   close(): Promise<void>;
 }
 
@@ -39,15 +41,16 @@ function rejectOnAbort(signal: AbortSignal): Promise<never> {
 
 export function createOutbound(settings: Pick<Settings, 'outboundProxy'>): Outbound {
   let dispatcher: Promise<Dispatcher> | undefined;
+  const prepare = (): Promise<Dispatcher> => (dispatcher ??= createDispatcher(settings));
   const send: Outbound['request'] = async (url, { method = 'GET', ...options }) => {
-    dispatcher ??= createDispatcher(settings);
     const { origin, pathname, search } = new URL(url);
-    const reply = await (await dispatcher).request({ origin, path: pathname + search, method, ...options });
+    const reply = await (await prepare()).request({ origin, path: pathname + search, method, ...options });
     return { status: reply.statusCode, headers: reply.headers, text: await reply.body.text() };
   };
   return {
     // undici heeds the signal only once it has a connection.
     request: (url, request) => Promise.race([send(url, request), rejectOnAbort(request.signal)]),
+    prepare,
     async close() {
       await (await dispatcher)?.destroy();
     },

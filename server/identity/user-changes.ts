@@ -31,13 +31,13 @@ async function isLastAdmin({ tx }: Change, row: UserRow): Promise<boolean> {
   return !(await tx('users').where({ role: 'admin', deactivated_at: null }).whereNot({ id: row.id }).first('id'));
 }
 
-/** Adds someone on an admin's word, which also lets them ask for mailed links. */
+/** Adds someone on an admin's word, which lets them ask for mailed links unless `invited` is false. */
 export function addUser(identity: Identity, actor: Actor, fields: NewUser): Promise<UserOutcome> {
   return commit(identity, actor, async (change): Promise<UserOutcome> => {
     if (actor.tokenId && (fields.role === 'admin' || fields.passwordHash))
       return { ok: false, reason: 'token_not_allowed' };
     if (await findUser(change.tx, { email: fields.email })) return { ok: false, reason: 'email_taken' };
-    return { ok: true, user: toUser(await insertUser(change, { ...fields, invited: true })) };
+    return { ok: true, user: toUser(await insertUser(change, { invited: true, ...fields })) };
   });
 }
 

@@ -9,6 +9,8 @@ import { cleanName } from '../identity/users.ts';
 
 const RETRY_AFTER_MS = [1000, 10_000, 60_000, 240_000];
 const MAX_UNSENT = 1000;
+/** So that one person, who can have themselves mailed at will, cannot crowd out the others. */
+const MAX_UNSENT_TO_ONE = 20;
 const CLOSING_MS = 2000;
 
 /** All of it is plain text: the templates escape it for the HTML part. */
@@ -54,7 +56,7 @@ export function createMailer(settings: MailSettings, siteName: string, log: Logg
     new nunjucks.Environment(new nunjucks.FileSystemLoader(VIEWS_DIR), { autoescape, trimBlocks: true });
   const [html, text] = [templates(true), templates(false)];
   const sending = pLimit(4);
-  const unsent = new Set<Promise<void>>();
+  const unsent = new Map<Promise<void>, string>();
   const closing = new AbortController();
   let transport: Promise<Transporter> | undefined;
 
@@ -91,15 +93,17 @@ export function createMailer(settings: MailSettings, siteName: string, log: Logg
 
   return {
     send(mail) {
-      if (unsent.size >= MAX_UNSENT) return log.error({ to: mail.to }, 'mail could not be sent: too much is waiting');
+      const toSame = [...unsent.values()].filter((to) => to === mail.to).length;
+      if (unsent.size >= MAX_UNSENT || toSame >= MAX_UNSENT_TO_ONE)
+        return log.error({ to: mail.to }, 'mail could not be sent: too much is waiting');
       const delivery: Promise<void> = sleep(0)
         .then(() => deliver(mail))
         .finally(() => unsent.delete(delivery));
-      unsent.add(delivery);
+      unsent.set(delivery, mail.to);
     },
     async close() {
       closing.abort();
-      await Promise.race([Promise.all(unsent), sleep(CLOSING_MS, undefined, { ref: false })]);
+      await Promise.race([Promise.all(unsent.keys()), sleep(CLOSING_MS, undefined, { ref: false })]);
     },
   };
 }
