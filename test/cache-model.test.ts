@@ -109,9 +109,10 @@ test('a lookup that read its row before a change is not kept after it', async (t
   const { services, signedIn } = await startGatehouse(t);
   const { user } = await signedIn('bob@example.com');
   const principal = { user, expiresAt: Number.POSITIVE_INFINITY };
-  await services.cache.resolve('credential', async () => {
+  const key = { scope: 'test', credential: 'credential' };
+  await services.cache.resolve(key, async () => {
     await updateUser(services, {}, user.id, { active: false });
     return { ok: true, principal };
   });
-  t.deepEqual(await services.cache.resolve('credential', async () => ({ ok: false })), { ok: false });
+  t.deepEqual(await services.cache.resolve(key, async () => ({ ok: false })), { ok: false });
 });

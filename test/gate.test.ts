@@ -145,6 +145,22 @@ test("one app's cookie, token or AUD opens no other app and none of Gatehouse's 
   }
 });
 
+test('a credential that only ends like a cached one is refused', async (t) => {
+  const { signedIn, tokenFor, edge, wiki } = await startGate(t, { cloudflare: true });
+  const { user, browser } = await signedIn('bob@example.com');
+  await browser.open(wiki);
+  const credentials = {
+    cookie: `gatehouse_app=${browser.jarFor(wiki).get('gatehouse_app')}`,
+    'x-gatehouse-token': await tokenFor(user, 'wiki'),
+    ...(await edge.headersFor('bob@example.com')),
+  };
+  for (const [name, value] of Object.entries(credentials)) {
+    const altered = `${value.slice(0, -30)}${value.at(-30) === 'a' ? 'b' : 'a'}${value.slice(-29)}`;
+    t.is((await send(wiki, { headers: { [name]: value } })).status, 200, name);
+    t.is((await send(wiki, { headers: { [name]: altered } })).status, 401, name);
+  }
+});
+
 test('apps that share an AUD still apply their own rules and get their own JWT', async (t) => {
   const { newBrowser, edge, wiki, ops } = await startGate(t, {
     cloudflare: true,

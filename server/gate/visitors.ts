@@ -38,9 +38,8 @@ export function createVisitors(services: Services, access: Access | undefined, a
     if (token !== undefined) return cache.peek(tokenKey(token, app.name));
 
     const cookie = appCookie(request);
-    const key = cookie && sessionKey(cookie, app.url);
-    const session = key ? cache.peek(key) : undefined;
-    if (key && !session && !deadCookies.has(key)) return undefined;
+    const session = cookie ? cache.peek(sessionKey(cookie, app.url)) : undefined;
+    if (cookie && !session && !deadCookies.has(`${app.url} ${cookie}`)) return undefined;
     if (session && session.method !== 'cloudflare') return session;
 
     const assertion = access && usableAssertion(request, apps);
@@ -52,7 +51,7 @@ export function createVisitors(services: Services, access: Access | undefined, a
   async function cookieSession(request: AppRequest): Promise<Principal | undefined> {
     const cookie = appCookie(request);
     if (cookie === undefined) return undefined;
-    const key = sessionKey(cookie, request.app.url);
+    const key = `${request.app.url} ${cookie}`;
     const session = deadCookies.has(key) ? undefined : await sessionFromJwt(services, cookie, request.app.url);
     if (!session) deadCookies.set(key, true);
     return session;

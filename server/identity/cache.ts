@@ -12,27 +12,37 @@ const ENTRY_MS = MINUTE;
 
 export type Lookup<Refusal> = { ok: true; principal: Principal } | Refusal;
 
+export interface CacheKey {
+  /** Must name all that the credential is checked against, such as the app that it is shown to. */
+  scope: string;
+  credential: string;
+}
+
 export interface CredentialCache {
   /** The warm path: no waiting, no query. Undefined means "ask `resolve`". */
-  peek(key: string): Principal | undefined;
-  /** A key must name all that `load` checks the credential against, such as the app it is shown to. */
-  resolve<Refusal extends { ok: false }>(key: string, load: () => Promise<Lookup<Refusal>>): Promise<Lookup<Refusal>>;
+  peek(key: CacheKey): Principal | undefined;
+  resolve<Refusal extends { ok: false }>(key: CacheKey, load: () => Promise<Lookup<Refusal>>): Promise<Lookup<Refusal>>;
   forget(userIds: ReadonlySet<string>): void;
   close(): Promise<void>;
 }
 
-interface Entry {
+interface Entry extends CacheKey {
   principal: Principal;
   until: number;
 }
 
 type Parts = Pick<Identity, 'db' | 'clock' | 'meter' | 'warnSparingly'>;
 
+/** Hashing a whole JWT costs more than the rest of a lookup. Its random end finds the entry, which is then compared in full. */
+function slotOf({ scope, credential }: CacheKey): string {
+  return scope + credential.slice(-24);
+}
+
 export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts): CredentialCache {
   const entries = new LRUCache<string, Entry>({
     max: 10_000,
     maxSize: 24 << 20,
-    sizeCalculation: (_entry, key) => key.length + 2048,
+    sizeCalculation: (entry) => entry.credential.length + 2048,
   });
   const loading = new Map<string, Promise<unknown>>();
   let epoch = 0;
@@ -88,15 +98,16 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts
       throw new UnavailableError('The database has not answered for several seconds.');
   }
 
-  function live(key: string, now: number): Principal | undefined {
-    const entry = entries.get(key);
-    if (!entry || entry.until <= now) return undefined;
+  function live(key: CacheKey, now: number): Principal | undefined {
+    const entry = entries.get(slotOf(key));
+    if (!entry || entry.until <= now || entry.credential !== key.credential || entry.scope !== key.scope)
+      return undefined;
     meter?.cacheLookup(true);
     return entry.principal;
   }
 
   async function resolve<Refusal extends { ok: false }>(
-    key: string,
+    key: CacheKey,
     load: () => Promise<Lookup<Refusal>>,
   ): Promise<Lookup<Refusal>> {
     if (age() > FRESH_MS) await confirm();
@@ -104,22 +115,26 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts
     if (principal) return { ok: true, principal };
     meter?.cacheLookup(false);
 
-    const underWay = loading.get(key) as Promise<Lookup<Refusal>> | undefined;
+    const whole = `${key.scope}\n${key.credential}`;
+    const underWay = loading.get(whole) as Promise<Lookup<Refusal>> | undefined;
     if (underWay) return underWay;
     const startedIn = epoch;
     const loaded = load();
-    loading.set(key, loaded);
+    loading.set(whole, loaded);
     try {
       const result = await loaded;
       if (result.ok && epoch === startedIn) {
-        entries.set(key, {
+        // A copy: a credential cut from a Cookie header would keep that whole header in memory.
+        const kept = structuredClone(key);
+        entries.set(slotOf(kept), {
+          ...kept,
           principal: result.principal,
           until: Math.min(result.principal.expiresAt, clock() + ENTRY_MS),
         });
       }
       return result;
     } finally {
-      if (loading.get(key) === loaded) loading.delete(key);
+      if (loading.get(whole) === loaded) loading.delete(whole);
     }
   }
 

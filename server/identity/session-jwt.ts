@@ -1,6 +1,6 @@
 import { SignJWT } from 'jose/jwt/sign';
 import { jwtVerify } from 'jose/jwt/verify';
-import type { Lookup } from './cache.ts';
+import type { CacheKey, Lookup } from './cache.ts';
 import { liveSessions, type SessionRow, sessionPrincipal } from './sessions.ts';
 import { type Identity, MINUTE, type Principal, SECOND } from './types.ts';
 import { domainIsListed, findUser } from './users.ts';
@@ -47,15 +47,15 @@ async function verify(identity: Identity, jwt: string, audience: string): Promis
 
 /** A session that was verified earlier in this request, as it now is. */
 export async function currentSession(identity: Identity, id: string): Promise<Principal | undefined> {
-  const result = await identity.cache.resolve<{ ok: false }>(`session-id ${id}`, async () => {
+  const result = await identity.cache.resolve<{ ok: false }>({ scope: 'session-id', credential: id }, async () => {
     const principal = await loadSession(identity, { id });
     return principal ? { ok: true, principal } : { ok: false };
   });
   return result.ok ? result.principal : undefined;
 }
 
-export function sessionKey(jwt: string, audience: string): string {
-  return `session ${audience} ${jwt}`;
+export function sessionKey(jwt: string, audience: string): CacheKey {
+  return { scope: `session ${audience}`, credential: jwt };
 }
 
 /** Undefined for a JWT that is expired, revoked, unreadable or made for another audience. */

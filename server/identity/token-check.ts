@@ -1,4 +1,4 @@
-import type { Lookup } from './cache.ts';
+import type { CacheKey, Lookup } from './cache.ts';
 import { parseCredential } from './secrets.ts';
 import { type Identity, MINUTE, type Principal } from './types.ts';
 import { findUser, toUser } from './users.ts';
@@ -33,8 +33,8 @@ async function verify(identity: Identity, token: string, app: string | null): Pr
   };
 }
 
-export function tokenKey(token: string, app: string | null): string {
-  return app === null ? `token ${token}` : `app-token ${app} ${token}`;
+export function tokenKey(token: string, app: string | null): CacheKey {
+  return { scope: app === null ? 'token' : `app-token ${app}`, credential: token };
 }
 
 /** Undefined unless the token is live and was made for exactly this app, or for none when `app` is null. */

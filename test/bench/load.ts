@@ -13,7 +13,7 @@ export function request(path, headers = {}, body = '') {
 }
 
 /** Returns a function that loads `server` for some seconds. `expected` is [status, a header's name or "body", text in it]. */
-export function load(server, requests, expected, connections = 32) {
+export function load(server, requests, expected, connections = 64) {
   const cwd = newFolder();
   writeFileSync(join(cwd, 'requests'), [requests].flat().join('\0'));
   return async (seconds) => {

@@ -23,8 +23,12 @@ if (![rounds, seconds].every((count) => Number.isInteger(count) && count > 0))
 
 const print = (line) => process.stdout.write(`${line}\n`);
 const progress = (line) => process.stderr.write(`${line}\n`);
-const median = (numbers) => numbers.toSorted((a, b) => a - b)[numbers.length >> 1];
 const shown = (number) => number.toLocaleString('en', { maximumSignificantDigits: 3 });
+
+function median(numbers) {
+  const sorted = numbers.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
 
 async function startTimes(installation) {
   const times = [];
@@ -73,8 +77,9 @@ function row({ work, beside, reach, figure = 'rate' }, { ours, theirs }) {
 progress('Filling the databases and starting the servers');
 const [edge, app] = [await startEdge(), await startApp()];
 const small = await install(edge, app, { users: 100, sessions: 2000, entries: 100 });
-const large = await install(edge, app, { users: 10_000, sessions: 50_000, entries: 1_000_000 });
+// Before the large database, whose writing would keep the disk busy.
 const started = await startTimes(small);
+const large = await install(edge, app, { users: 10_000, sessions: 50_000, entries: 1_000_000 });
 small.server = await small.start(options.profile ? ['--cpu-prof', `--cpu-prof-dir=${resolve(options.profile)}`] : []);
 large.server = await large.start();
 const peers = {

@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { CloudflareSettings } from '../../config/settings.ts';
 import type { Services } from '../../http/services.ts';
 import { type AccessRefusal, type Admission, admitAssertion } from '../../identity/access-sessions.ts';
+import type { CacheKey } from '../../identity/cache.ts';
 import { createTeamKeys, type KeyStatus } from './keys.ts';
 import { type Rejection, type RejectionReason, verifyAssertion } from './verify.ts';
 
@@ -37,8 +38,8 @@ export function isRejection(result: Admission | Rejection): result is Rejection 
   return 'explanation' in result;
 }
 
-export function assertionKey(token: string, audiences: readonly string[]): string {
-  return `assertion ${audiences} ${token}`;
+export function assertionKey(token: string, audiences: readonly string[]): CacheKey {
+  return { scope: `assertion ${audiences}`, credential: token };
 }
 
 export function createAccess(
