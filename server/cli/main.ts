@@ -4,6 +4,7 @@ import { loadSettings, withDotenv } from '../config/load.ts';
 import { VERSION } from '../config/package.ts';
 import { ROLES, type Settings, SettingsError } from '../config/settings.ts';
 import { causeOf, isUnavailable } from '../db/failures.ts';
+import { keepHeapSmall } from './heap.ts';
 import { UsageError } from './output.ts';
 
 const settings = (): Settings => loadSettings(withDotenv(process.env));
@@ -19,6 +20,7 @@ const program = new Command('gatehouse')
 program
   .command('serve')
   .description('run the server')
+  .hook('preAction', keepHeapSmall)
   .action(async () => (await import('./serve.ts')).serveCommand(withDotenv(process.env)));
 
 program

@@ -38,10 +38,16 @@ function toApp(app: AppSettings, { cloudflare }: Settings): App {
 export function indexApps(settings: Settings): Apps {
   const all = settings.apps.map((app) => toApp(app, settings));
   const hosts = new Map(all.flatMap((app) => [[app.hostname, app] as const, [new URL(app.url).host, app] as const]));
+  // A proxy names Gatehouse the same way in every check.
+  let lastStranger: string | undefined;
   return {
     all,
     origins: new Set(all.map(({ url }) => url)),
-    byHost: (host) =>
-      host === undefined ? undefined : (hosts.get(host) ?? hosts.get(host.toLowerCase().replace(/:\d*$/, ''))),
+    byHost(host) {
+      if (host === undefined || host === lastStranger) return undefined;
+      const app = hosts.get(host) ?? hosts.get(host.toLowerCase().replace(/:\d*$/, ''));
+      if (!app) lastStranger = host;
+      return app;
+    },
   };
 }

@@ -37,10 +37,11 @@ function whereContains(query: Knex.QueryBuilder, columns: string[], text: string
   const lower = text.toLowerCase();
   const capitalised = lower.replace(/(?<![\p{L}\p{M}])\p{L}/gu, (letter) => letter.toUpperCase());
   const spellings = new Set([text, lower, capitalised, text.toUpperCase()].map(lowerAscii));
+  const like = query.client.dialect === 'postgresql' ? 'ilike' : 'like';
   return query.where((any) => {
     for (const spelling of spellings) {
       const pattern = `%${spelling.replace(/[!%_]/g, '!$&')}%`;
-      for (const column of columns) any.orWhereRaw("lower(??) like lower(?) escape '!'", [column, pattern]);
+      for (const column of columns) any.orWhereRaw(`?? ${like} ? escape '!'`, [column, pattern]);
     }
   });
 }

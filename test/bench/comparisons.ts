@@ -22,15 +22,16 @@ function check(credential) {
 
 /** Each from another address and for another account, so that no limit spares the server a hash. */
 function passwordAttempts(server) {
-  const attempts = Array.from({ length: 5000 }, (_none, number) => {
-    const headers = { 'Content-Type': 'application/json', 'X-Forwarded-For': `10.0.${number >> 8}.${number & 255}` };
-    return request(
-      '/auth/token',
-      headers,
-      JSON.stringify({ email: emailOf(number), password: 'not the right password' }),
-    );
-  });
-  return load(server, attempts, [401, 'body', 'invalid_credentials'], 50);
+  let batch = 0;
+  return (seconds) => {
+    batch++;
+    const attempts = Array.from({ length: 5000 }, (_none, number) => {
+      const address = `10.${batch & 255}.${number >> 8}.${number & 255}`;
+      const body = JSON.stringify({ email: `guess${batch}.${number}@example.com`, password: 'not the right password' });
+      return request('/auth/token', { 'Content-Type': 'application/json', 'X-Forwarded-For': address }, body);
+    });
+    return load(server, attempts, [401, 'body', 'invalid_credentials'], 50)(seconds);
+  };
 }
 
 /** A comparison divides `figure` of `ours` by that of `theirs`. `reach` is the least that it should come to. */
@@ -53,7 +54,7 @@ export function comparisons({ small, large, peers, assertion }) {
     );
   const proxied = request('/reports', { Host: APP_HOST, Cookie: small.appCookies[0] });
   const page = ({ server, cookie }, path) =>
-    load(server, request(path, { Cookie: cookie }), [200, 'body', '@example.com'], 1);
+    load(server, request(path, { Cookie: cookie }), [200, 'body', '</table>'], 1);
   const attempts = passwordAttempts(small.server);
 
   const byAssertion = (beside, theirs, reach = undefined) => ({

@@ -9,10 +9,12 @@ import { emailOf, install } from './installation.ts';
 import { startApp, startBetterAuth, startCaddy, startHaproxy, startNodePeer } from './peers.ts';
 import { megabytes, stop } from './processes.ts';
 
+const REST_MS = 40_000;
+
 const { values: options } = parseArgs({
   options: {
-    rounds: { type: 'string', default: '5' },
-    seconds: { type: 'string', default: '3' },
+    rounds: { type: 'string', default: '9' },
+    seconds: { type: 'string', default: '2' },
     only: { type: 'string', default: '' },
     profile: { type: 'string' },
   },
@@ -91,6 +93,9 @@ const peers = {
   caddy: await startCaddy(app),
 };
 const idle = megabytes(small.server, 'VmRSS');
+
+// A quiet server gives heap back, and is slower for it. The load should meet one that has.
+await sleep(REST_MS);
 
 const assertion = await edge.assertionFor(emailOf(0), { exp: Math.floor(Date.now() / 1000) + 86_400 });
 const chosen = comparisons({ small, large, peers, assertion }).filter(({ work, beside }) =>
