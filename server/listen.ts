@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import { type Duplex, finished } from 'node:stream';
+import type { Duplex } from 'node:stream';
 import { type Settings, SettingsError } from './config/settings.ts';
-import { hasBody } from './gate/web-sockets.ts';
+import { hasBody } from './http/body.ts';
 
 const MAX_HEADER_BYTES = 64 * 1024;
 const LEFTOVER_BODY_MS = 30_000;
@@ -31,8 +31,6 @@ function limitLeftoverBody(req: IncomingMessage, res: ServerResponse): void {
   const { socket } = req;
   res.once('finish', () => {
     if (req.complete) return;
-    // Once the proxy has given up on a body, nothing will read the rest of it, nor the request that follows.
-    finished(req, () => req.complete || socket.end());
     setTimeout(() => req.complete || socket.destroy(), LEFTOVER_BODY_MS).unref();
   });
 }

@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isIP } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { type Dispatcher, Pool } from 'undici';
+import { hasBody } from '../http/body.ts';
 import { isSafeMethod } from '../http/cross-origin.ts';
 import { Problem } from '../http/problem.ts';
 import type { AppRequest } from './credentials.ts';
@@ -12,7 +13,6 @@ import type { Pass } from './passes.ts';
 import { headersForUpstream } from './proxy-headers.ts';
 import { Relay } from './relay.ts';
 import { sendProblem } from './replies.ts';
-import { hasBody } from './web-sockets.ts';
 
 const HANDSHAKE_TIMEOUT_MS = 30_000;
 

@@ -1,8 +1,5 @@
 import { type IncomingMessage, type Server, ServerResponse } from 'node:http';
-
-export function hasBody({ headers }: IncomingMessage): boolean {
-  return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
-}
+import { hasBody } from '../http/body.ts';
 
 export function isWebSocket(req: IncomingMessage): boolean {
   return req.method === 'GET' && req.headers.upgrade?.toLowerCase() === 'websocket' && !hasBody(req);

@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import { bodyParser } from '@koa/bodyparser';
 import type { Middleware } from 'koa';
 import { isSafeMethod } from './cross-origin.ts';
@@ -5,6 +6,10 @@ import { invalidInput, Problem } from './problem.ts';
 
 const MAX_BODY_BYTES = 64 * 1024;
 const BODY_TIMEOUT_MS = 30_000;
+
+export function hasBody({ headers }: IncomingMessage): boolean {
+  return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+}
 
 function tooLarge(): Problem {
   return new Problem(413, 'body_too_large', 'The request body is larger than the limit of 64 KiB.');
