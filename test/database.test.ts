@@ -1,4 +1,5 @@
-import { readFileSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync } from 'node:fs';
 import test from 'ava';
 import { loadSettings } from '../server/config/load.ts';
 import { connect, inspect, sqlitePath } from '../server/db/connect.ts';
@@ -6,7 +7,7 @@ import { migrationNames } from '../server/db/migrations.ts';
 import { sweep } from '../server/identity/sweeper.ts';
 import { createToken } from '../server/identity/tokens.ts';
 import { DAY, HOUR, MINUTE, PASSWORD, startGatehouse } from './support/gatehouse.ts';
-import { runCommand, startServerProcess } from './support/process.ts';
+import { ROOT, runCommand, startProcess, startServerProcess } from './support/process.ts';
 import { tableNames } from './support/schema.ts';
 import { freshEnv } from './support/workspace.ts';
 
@@ -23,11 +24,38 @@ test('processes that start together on an empty database migrate it once, and se
   });
 });
 
+test("Knex's command line lists and runs the migrations, under the names that the built command uses", async (t) => {
+  const env = await freshEnv(t);
+  const knex = async (command) => {
+    const args = [`${ROOT}node_modules/tsx/dist/cli.mjs`, `${ROOT}node_modules/knex/bin/cli.js`, command];
+    const run = startProcess(
+      t,
+      process.execPath,
+      [...args, '--knexfile', `${ROOT}knexfile.ts`, '--cwd', env.CONFIG_DIR],
+      { env },
+    );
+    t.is(await run.exited, 0, run.stderr);
+    return run.stdout;
+  };
+  t.deepEqual((await knex('migrate:status')).match(/^\d+_\w+/gm), migrationNames());
+  await knex('migrate:latest');
+  const built = await runCommand(t, ['migrate'], { env });
+  t.is(built.code, 0);
+  t.notRegex(built.stdout, /^Applied/m);
+});
+
 test('migrate names what it applied, and has nothing to do the second time', async (t) => {
   const env = await freshEnv(t);
   const applied = async () => (await runCommand(t, ['migrate'], { env })).stdout.match(/(?<=^Applied ).*/gm);
   t.deepEqual(await applied(), migrationNames());
   t.is(await applied(), null);
+});
+
+test('after a clean stop, the SQLite file alone holds everything', async (t) => {
+  const { addUser, server, services } = await startGatehouse(t, { sqlite: true });
+  await addUser('ada@example.com');
+  await server.close();
+  t.false(existsSync(`${sqlitePath(services.settings)}-wal`));
 });
 
 test('a database from a newer release is refused by every command, untouched', async (t) => {
@@ -38,7 +66,9 @@ test('a database from a newer release is refused by every command, untouched', a
   const content = () =>
     settings.databaseUrl
       ? inspect(settings, async (db) => [await db('knex_migrations'), await db('users')])
-      : readFileSync(sqlitePath(settings), 'hex');
+      : createHash('sha256')
+          .update(readFileSync(sqlitePath(settings)))
+          .digest('hex');
   const before = await content();
 
   for (const args of [

@@ -121,7 +121,9 @@ export function openDatabase(settings: DatabaseSettings, { patient = false } = {
         return work(tx);
       }),
     async close() {
-      await Promise.all([read.destroy(), writer.destroy()]);
+      // In turn: SQLite folds its log into the file only when a connection knows that it is the last.
+      await read.destroy();
+      await writer.destroy();
     },
   };
 }

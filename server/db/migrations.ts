@@ -19,10 +19,11 @@ export function migrationNames(): string[] {
 }
 
 /** Names carry no extension, so that the source and the build record the same migrations. */
-export const migrationSource: Knex.MigrationSource<string> = {
-  getMigrations: async () => migrationNames(),
-  getMigrationName: (name) => name,
-  getMigration: (name) => import(new URL(name + EXTENSION, FOLDER).href),
+export const migrationSource: Knex.MigrationSource<{ file: string }> = {
+  // Knex's command line prints `file`.
+  getMigrations: async () => migrationNames().map((file) => ({ file })),
+  getMigrationName: ({ file }) => file,
+  getMigration: ({ file }) => import(new URL(file + EXTENSION, FOLDER).href),
 };
 
 /** Reads only. Throws for a database that a newer release has migrated. */

@@ -113,7 +113,7 @@ export async function startProvider(t, options = {}) {
 }
 
 /**
- * A Gatehouse with one provider behind each of `methods`, and helpers that walk through the first of them.
+ * A Gatehouse with one provider behind each of `methods`, and functions that walk through the first of them.
  * Unless `instance` says otherwise, example.com and gmail.com are allowed. The rest goes to `startGatehouse`.
  */
 export async function startWithProvider(t, { methods = ['oidc'], options = {}, env = {}, ...rest } = {}) {
