@@ -54,6 +54,7 @@ test('a hand-off code works once, for 60 seconds, at its own app and in the brow
   clock.advance(MINUTE);
   await refusedTo(browser, late);
 
+  clock.freeze();
   const good = await callbackUrl(browser, `${wiki}/`);
   clock.advance(50_000);
   t.regex((await browser.get(good)).cookies[0], /^gatehouse_app=[^;]+; Path=\/; Max-Age=\d+; HttpOnly; SameSite=Lax$/);

@@ -32,13 +32,15 @@ async function contentOf({ newBrowser }, { tokens }) {
   };
 }
 
-async function checkWaysIn(t, { newBrowser }, wiki, { tokens, authenticator, app, recoveryCodes }) {
+async function checkWaysIn(t, { newBrowser }, wiki, stored) {
+  const { tokens, authenticator, app, recoveryCodes } = stored;
   const signIn = async (email, code = undefined) =>
     (await newBrowser().api('POST', '/auth/token', { email, password: PASSWORD, code })).status;
   t.is(await signIn(GONE), 401);
   t.is(await signIn(BOB), 401);
-  t.is(await signIn(BOB, app.code()), 401, 'the code that was used before the move stays spent');
-  t.is(await signIn(BOB, app.nextCode()), 200);
+  t.is(await signIn(BOB, stored.spentCode), 401, 'the code that was used before the move stays spent');
+  stored.spentCode = app.nextCode();
+  t.is(await signIn(BOB, stored.spentCode), 200);
   t.is(await signIn(BOB, recoveryCodes.pop()), 200);
 
   const browser = newBrowser();

@@ -28,9 +28,10 @@ export function scan(page, clock) {
 export async function addTotp(browser, clock) {
   const page = await browser.get('/account/totp');
   const app = scan(page, clock);
-  const reply = await browser.submit(page, { code: app.code(), current_password: PASSWORD });
+  const spentCode = app.code();
+  const reply = await browser.submit(page, { code: spentCode, current_password: PASSWORD });
   if (reply.status !== 200) throw new Error(`TOTP was not added: ${wordsOf(reply)}`);
-  return { app, recoveryCodes: recoveryCodesIn(reply) };
+  return { app, spentCode, recoveryCodes: recoveryCodesIn(reply) };
 }
 
 /** Gives the right password, and returns the browser with the page that follows. */
