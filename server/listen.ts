@@ -62,5 +62,6 @@ export async function listen({ host, port }: Pick<Settings, 'host' | 'port'>): P
   await once(server.listen({ port, host, backlog: 2048 }), 'listening').catch((error: NodeJS.ErrnoException) => {
     throw explainListenError(error, host, port);
   });
-  return server;
+  // A connection that cannot be accepted, for want of memory or descriptors, must not end the others.
+  return server.on('error', () => undefined);
 }

@@ -1,7 +1,18 @@
-import type { Middleware } from 'koa';
+import type { Context, Middleware } from 'koa';
 import compose from 'koa-compose';
 import type { Instance } from './gatehouse.ts';
+import { replyWithProblem } from './http/errors.ts';
+import { invalidInput } from './http/problem.ts';
 import { cloudflareExchange } from './sign-in/cloudflare/exchange.ts';
+
+/** Koa throws for a target in which it sees a malformed host name. */
+function pathOf(ctx: Context): string | undefined {
+  try {
+    return ctx.path ?? undefined;
+  } catch {
+    return undefined;
+  }
+}
 
 /** Gatehouse's routes run in its own Koa app, so its session, views, headers and body parser never touch the host's. */
 export function hostMiddleware({ services, access, router, app }: Instance): Middleware {
@@ -9,7 +20,10 @@ export function hostMiddleware({ services, access, router, app }: Instance): Mid
   const exchange = cloudflareExchange(services, access, () => false);
   const runOwnRoutes = compose(app.middleware);
   return async (ctx, next) => {
-    if (router.match(ctx.path, ctx.method).path.length === 0) return exchange(ctx, next);
+    const path = pathOf(ctx);
+    if (path === undefined)
+      return replyWithProblem(services, ctx, invalidInput('The request target must be a path.'), 'json');
+    if (router.match(path, ctx.method).path.length === 0) return exchange(ctx, next);
 
     const own = app.createContext(ctx.req, ctx.res);
     // A body parser ahead of Gatehouse has already drained the stream.

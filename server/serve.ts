@@ -12,8 +12,8 @@ import { healthRoutes } from './operations/health.ts';
 import { createMetrics } from './operations/metrics.ts';
 
 const DRAIN_MS = 6000;
-/** Koa looks for a host name in any other target, and throws before its first middleware can answer. */
-const PATH_TARGET = /^\/(?!\/.*@)/;
+/** Koa looks for a host name in any other target, a backslash counting as a slash, and throws where none can answer. */
+const PATH_TARGET = /^\/(?![/\\].*@)/;
 
 export interface RunningServer {
   instance: Instance;
@@ -54,6 +54,7 @@ async function attach(server: Server, env: Environment, options: IdentityOptions
     else sendFailure(services, res, invalidInput('The request target must be a path.'));
   });
   gate.acceptWebSockets(server);
+  server.on('error', (err) => services.warnSparingly('accept', { err }, 'cannot accept a connection'));
 
   async function close(): Promise<void> {
     await drain(server, gate);

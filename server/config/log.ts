@@ -5,12 +5,12 @@ import type { Settings } from './settings.ts';
 export type { DestinationStream, Logger };
 
 function standardError(): DestinationStream {
-  if (process.stderr.isTTY) {
-    const pretty: typeof import('pino-pretty') = createRequire(import.meta.url)('pino-pretty');
-    return pretty({ destination: 2, sync: true, singleLine: true });
-  }
-  // A log on a full disk must not stop sign-ins.
-  return destination({ dest: 2, sync: true, maxLength: 1 << 20 }).on('error', () => undefined);
+  // A log on a full disk, or on a terminal that has closed, must not stop sign-ins.
+  const output = destination({ dest: 2, sync: true, maxLength: 1 << 20 }).on('error', () => undefined);
+  if (!process.stderr.isTTY) return output;
+  const { prettyFactory }: typeof import('pino-pretty') = createRequire(import.meta.url)('pino-pretty');
+  const pretty = prettyFactory({ singleLine: true });
+  return { write: (line) => output.write(pretty(line)) };
 }
 
 /** Libraries hang request bodies and tokens on their errors, so only these fields are kept. */

@@ -16,7 +16,13 @@ export interface GateParts {
 }
 
 export function sendFailure(services: Services, res: ServerResponse, error: unknown): void {
-  sendProblem(services, res, toProblem(services, error));
+  try {
+    sendProblem(services, res, toProblem(services, error));
+  } catch (err) {
+    // This is the last resort of handlers and timers, so nobody is left to catch.
+    services.log.error({ err }, 'a failure could not be answered');
+    res.destroy();
+  }
 }
 
 /** Judges a request, and either answers its denial or calls `onPass`. Forward auth and the proxy both go through here. */

@@ -77,11 +77,19 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   /** Only now is the connection a tunnel. Before the 101, nothing that the visitor sent after the request was passed on. */
   onRequestUpgrade(_controller: Controller, _status: number, headers: IncomingHttpHeaders, upstream: Duplex): void {
     const { socket } = this.request.req;
+    // From here on undici neither listens to this socket nor reports a failure.
+    upstream.on('error', () => undefined);
+    try {
+      this.#res
+        .writeHead(101, { ...headersForVisitor(headers), Connection: 'Upgrade', Upgrade: 'websocket' })
+        .flushHeaders();
+    } catch (error) {
+      upstream.destroy();
+      this.#fail((error as NodeJS.ErrnoException).code ?? 'bad handshake');
+      return;
+    }
     this.#settled = true;
     this.isWebSocket = true;
-    this.#res
-      .writeHead(101, { ...headersForVisitor(headers), Connection: 'Upgrade', Upgrade: 'websocket' })
-      .flushHeaders();
     pipeline(socket, upstream, socket, () => {
       socket.destroy();
       upstream.destroy();

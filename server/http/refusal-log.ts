@@ -6,11 +6,8 @@ import type { Services } from './services.ts';
 const WORTH_A_WARNING = ['cross_origin', 'csrf_token'];
 
 /** Leaves a trace of the refusals that may mean a leaked token or a forged request. */
-export function recordRefusal(
-  services: Services,
-  { req, path }: Pick<KoaContext, 'req' | 'path'>,
-  problem: Problem,
-): void {
+export function recordRefusal(services: Services, ctx: Pick<KoaContext, 'req' | 'path'>, problem: Problem): void {
+  const { req } = ctx;
   const { code: reason } = problem;
   const principal = services.visits.get(req)?.principal;
   if (reason === 'token_not_allowed' && principal) {
@@ -19,6 +16,6 @@ export function recordRefusal(
     services.backlog.refused({ action: 'access.denied', method, reason, target: user.email, address });
   } else if (WORTH_A_WARNING.includes(reason)) {
     const { address } = services.clientOf(req);
-    services.warnSparingly(reason, { reason, path: path.slice(0, 200), address }, 'request refused');
+    services.warnSparingly(reason, { reason, path: ctx.path.slice(0, 200), address }, 'request refused');
   }
 }
