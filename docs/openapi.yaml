@@ -313,9 +313,14 @@ paths:
       operationId: endSessions
       tags: [People]
       summary: Sign a person out everywhere
-      description: Their personal tokens keep working.
+      parameters:
+        - name: revoke_tokens
+          in: query
+          description: Revoke their personal tokens too.
+          schema: { type: boolean, default: false }
       responses:
         "204": { description: Their sessions have ended. }
+        "400": { $ref: "#/components/responses/InvalidInput" }
         "401": { $ref: "#/components/responses/Unauthenticated" }
         "403": { $ref: "#/components/responses/Forbidden" }
         "404": { $ref: "#/components/responses/NotFound" }
@@ -511,6 +516,9 @@ components:
               user_id: { type: string }
               email: { $ref: "#/components/schemas/Email" }
               role: { $ref: "#/components/schemas/Role" }
+              password_url:
+                type: string
+                description: From setup only, for an admin with no other way back in. It sets a password, once, within 7 days.
     InvalidInput:
       description: "`invalid_input`. The detail names the field or parameter."
       content: *problem

@@ -45,11 +45,16 @@ function addAuditEntries({ services }, length) {
   return services.db.write((tx) => tx.batchInsert('audit', rows, 200).transacting(tx));
 }
 
+/** What a database knows of its own processes and their clocks. */
+const OWN_STATE = ['last_invalidation', 'trusted_time', 'clock_doubted_since', 'clock_stepped_back_at'];
+
 test('every table is either backed up with all its columns, or left out on purpose', async (t) => {
   const { db } = await startGatehouse(t);
   t.deepEqual([...TABLES.map(({ name }) => name), ...LEFT_OUT].sort(), (await tableNames(db)).sort());
   for (const { name, columns, sealed } of TABLES) {
-    const existing = Object.keys(await db(name).columnInfo()).filter((column) => column !== 'last_invalidation');
+    const existing = Object.keys(await db(name).columnInfo()).filter(
+      (column) => !(name === 'state' && OWN_STATE.includes(column)),
+    );
     t.deepEqual([...columns].sort(), existing.sort(), name);
     t.is(
       sealed,

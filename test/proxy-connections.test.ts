@@ -1,5 +1,8 @@
+import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import test from 'ava';
+import { WebSocket, WebSocketServer } from 'ws';
+import { deleteUser, updateUser } from '../server/identity/user-changes.ts';
 import { startGate } from './support/apps.ts';
 import { send } from './support/browser.ts';
 import { MINUTE } from './support/gatehouse.ts';
@@ -77,4 +80,34 @@ test('an upstream that leads back to Gatehouse ends in a 508 that says so', asyn
   const apps = { wiki: { upstream: `http://127.0.0.1:${port}` } };
   await startGate(t, { apps, env: { PORT: String(port) } });
   t.like(await send(`http://${host}:${port}/public`), { status: 508, json: { code: 'proxy_loop' } });
+});
+
+test('a pipelined request is decided when its turn comes', async (t) => {
+  const open = [];
+  const { wiki, upstream, services, addUser, tokenFor } = await startGate(t, {
+    routes: { '/public/slow': (_req, res) => open.push(res) },
+  });
+  const user = await addUser('bob@example.com');
+  const headers = { host, 'x-gatehouse-token': await tokenFor(user, 'wiki') };
+  const line = await openSocket(t, wiki);
+  line.write(head('GET /first', headers));
+  await line.replies();
+  line.write(head('GET /public/slow', { host }) + head('GET /secret', headers));
+  await eventually(() => open.length > 0);
+  await updateUser(services, {}, user.id, { active: false });
+  open[0].end();
+  t.deepEqual(await line.replies(3), [200, 200, 401]);
+  t.false(upstream.seen.some(({ url }) => url === '/secret'));
+});
+
+test('a WebSocket that an assertion opened closes when its person is deleted, and does not bring them back', async (t) => {
+  const { server, upstream, edge, services, addUser, emails, db } = await startGate(t, { cloudflare: true });
+  new WebSocketServer({ server: upstream.server });
+  const user = await addUser('bob@example.com', { role: 'viewer' });
+  const socket = new WebSocket(`ws://127.0.0.1:${server.port}/`, {
+    headers: { host, ...(await edge.headersFor(user.email)) },
+  });
+  await once(socket, 'open');
+  await Promise.all([once(socket, 'close'), deleteUser(services, {}, user.id)]);
+  t.deepEqual([await emails(), await db('sessions')], [[], []]);
 });

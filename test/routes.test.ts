@@ -78,6 +78,10 @@ async function startWalk(t, role, start = startWithEveryFeature) {
     if (!path.includes(':')) return path;
     if (path.startsWith('/account/sessions/')) return withId((await newSession()).credentialId);
     if (path.startsWith('/account/passkeys/')) return withId((await db('passkeys').first()).id);
+    if (path.startsWith('/account/providers/'))
+      return withId(
+        (await db('provider_accounts').where({ user_id: alice.id }).first())?.id ?? (await team.linkProvider(alice)),
+      );
     if (/^(\/auth)?\/tokens\//.test(path)) return withId((await team.tokenFor(alice)).id);
     const other = await team.addUser(`${randomUUID()}@example.com`);
     if (path.startsWith('/admin/tokens/')) return withId((await team.tokenFor(other)).id);

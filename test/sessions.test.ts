@@ -44,7 +44,10 @@ test('both cookies are Secure over HTTPS and on the https SERVER_URL, and not on
     const form = await browser.get('/login/password');
     const reply = await browser.submit(form, BOB, { headers: { origin: `http://${headers.host}` } });
     t.is(reply.location, '/dashboard');
-    t.deepEqual([...browser.cookies.keys()].sort(), ['access_token', 'gatehouse_state', 'gatehouse_state.sig']);
+    const names = secure
+      ? ['__Host-gatehouse_session', '__Host-gatehouse_state', '__Host-gatehouse_state.sig', 'access_token']
+      : ['access_token', 'gatehouse_state', 'gatehouse_state.sig'];
+    t.deepEqual([...browser.cookies.keys()].sort(), names);
     for (const line of [...form.cookies, ...reply.cookies]) {
       t.is(/; secure/i.test(line), secure, `${JSON.stringify(headers)} ${line}`);
       t.regex(line, /; httponly/i);

@@ -150,3 +150,19 @@ test('SEED_ADMIN_EMAIL promotes someone who has an account, and keeps their pass
   const { browser } = await startEmpty(t, { beside: first, env: { SEED_ADMIN_EMAIL: ADA.email } });
   t.like((await browser.api('POST', '/auth/token', ADA)).json, { user_id: id, role: 'admin' });
 });
+
+test('an admin whom /auth/bootstrap leaves with no way in gets a link to a password', async (t) => {
+  const { browser, bootstrap, signIn } = await startEmpty(t);
+  const { password_url } = (await bootstrap({ email: ADA.email })).json;
+  await browser.submit(await browser.get(password_url), { password: PASSWORD });
+  t.is(await (await signIn(ADA.email)).whoAmI(), ADA.email);
+});
+
+test('Access counts as a way back in only for an address that it would admit', async (t) => {
+  const options = { cloudflare: true, instance: { allowed_domains: ['example.com'] } };
+  const { browser, bootstrap } = await startEmpty(t, options);
+  const refused = await browser.submit(await browser.get(`/setup?token=${TOKEN}`), { email: 'ada@outside.example' });
+  t.is(refused.status, 400);
+  t.regex(refused.text, /at least 15 characters/);
+  t.like(await bootstrap({ email: ADA.email }), { status: 200, json: { password_url: undefined } });
+});

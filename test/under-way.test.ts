@@ -100,3 +100,13 @@ test('signing out still works when the session is ended at the same moment', asy
   t.is((await browser.submit(page)).location, '/login');
   t.false(browser.cookies.has('access_token'));
 });
+
+test("of two saves of one version of a person's form, the second changes nothing", async (t) => {
+  const team = await startTeam(t);
+  const bob = await team.addUser(BOB, { role: 'admin' });
+  const form = await team.admin.get(`/admin/users/${bob.id}`);
+  const save = (fields) => team.admin.submit(form, fields, { action: `/admin/users/${bob.id}` });
+  beforeNextChange(team, () => save({ role: 'viewer' }));
+  t.is((await save({ role: 'admin', name: 'Robert' })).status, 409);
+  t.like((await team.api('GET', `/api/users/${bob.id}`)).json, { role: 'viewer', name: 'bob' });
+});

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { redirectWithFlash } from '../http/browser-state.ts';
 import { guarded, refuseToken } from '../http/guards.ts';
-import { fieldErrors, formField } from '../http/input.ts';
+import { fieldErrors, formField, isTicked } from '../http/input.ts';
 import { renderPage, renderRefusal } from '../http/pages.ts';
 import { Problem } from '../http/problem.ts';
 import { reauthenticate, reauthenticationFor } from '../http/reauthenticate.ts';
@@ -12,9 +12,11 @@ import { nameField, newPasswordField, passwordIsNoName } from '../identity/field
 import { changeOwnPassword } from '../identity/own-password.ts';
 import { DEFAULT_LIMIT } from '../identity/paging.ts';
 import { providerLinksOf } from '../identity/provider-links.ts';
+import { liveTokenCount } from '../identity/tokens.ts';
 import type { Principal } from '../identity/types.ts';
 import { updateUser } from '../identity/user-changes.ts';
 import { securityMail } from '../mail/messages.ts';
+import { ownProviderRoutes } from './providers.ts';
 import { secondFactorSection } from './second-factors.ts';
 import { ownSessionRoutes } from './sessions.ts';
 import { wording } from './wording.ts';
@@ -39,6 +41,7 @@ export function accountRoutes(router: Routes, services: Services): void {
       ...wording(services.clock),
       values: { name },
       sessions: await listSessions(services, id, { limit: DEFAULT_LIMIT }),
+      tokenCount: await liveTokenCount(services, id),
       providers: await providerLinksOf(services.db.read, id),
       secondFactors: await secondFactorSection(services, principal),
       reauth: await reauthenticationFor(services, principal),
@@ -60,23 +63,16 @@ export function accountRoutes(router: Routes, services: Services): void {
 
   async function changePassword(ctx: Context, principal: Principal): Promise<void> {
     refuseToken(principal, 'set a password');
+    const revokeTokens = isTicked(ctx, 'revoke_tokens');
+    const locals = async (): Promise<object> => ({ ...(await localsFor(principal)), revokeTokens });
     const problem = await reauthenticate(services, ctx, principal);
-    if (problem) {
-      return renderRefusal(services, ctx, VIEW, await localsFor(principal), { field: 'current_password', problem });
-    }
+    if (problem) return renderRefusal(services, ctx, VIEW, await locals(), { field: 'current_password', problem });
     const input = passwordForm.safeParse({ email: principal.user.email, password: formField(ctx, 'password') });
-    if (!input.success) {
-      return renderPage(
-        services,
-        ctx,
-        VIEW,
-        { ...(await localsFor(principal)), errors: fieldErrors(input.error) },
-        400,
-      );
-    }
+    if (!input.success)
+      return renderPage(services, ctx, VIEW, { ...(await locals()), errors: fieldErrors(input.error) }, 400);
 
     const actor = actorOf(services, ctx.req, principal);
-    const outcome = await changeOwnPassword(services, actor, principal, input.data.password);
+    const outcome = await changeOwnPassword(services, actor, principal, input.data.password, { revokeTokens });
     if (!outcome.ok) throw sessionEnded();
     const what = outcome.hadPassword ? 'Your password was changed.' : 'A password was set for your account.';
     services.mailer?.send(securityMail(services.settings, principal.user, what));
@@ -90,4 +86,5 @@ export function accountRoutes(router: Routes, services: Services): void {
   router.post(`${PATH}/name`, guarded(services, 'viewer', changeName));
   router.post(`${PATH}/password`, guarded(services, 'viewer', changePassword));
   ownSessionRoutes(router, services);
+  ownProviderRoutes(router, services);
 }

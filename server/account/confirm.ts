@@ -16,6 +16,8 @@ export interface Question {
   /** Nothing is lost by saying yes, so the button is not red. */
   harmless?: boolean;
   alternative?: PageLink;
+  /** Offers to revoke these too, as the field `revoke_tokens`. */
+  tokens?: { count: number; whose: 'your' | 'their' };
   /** Makes the change, and answers the request. */
   proceed(actor: Actor): Promise<void>;
 }

@@ -22,7 +22,7 @@ export interface FactorRequest {
 
 export function factorPage(services: Services, handler: (request: FactorRequest) => Promise<void>): RouterMiddleware {
   return guarded(services, 'viewer', (ctx, principal) => {
-    refuseToken(principal, 'change a passkey or second factor');
+    refuseToken(principal, 'change how you sign in');
     const owner = ownerOf(services, ctx, principal.user, { sessionId: principal.credentialId });
     return handler({ ctx, principal, owner });
   });

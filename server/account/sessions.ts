@@ -1,26 +1,28 @@
 import { redirectWithFlash } from '../http/browser-state.ts';
+import { isTicked } from '../http/input.ts';
 import { notFound } from '../http/problem.ts';
 import type { Routes, Services } from '../http/services.ts';
 import { revokeSessions } from '../identity/session-ends.ts';
 import { liveSessions } from '../identity/sessions.ts';
+import { liveTokenCount } from '../identity/tokens.ts';
 import { confirmedRoute } from './confirm.ts';
-import { browserName, counted } from './wording.ts';
+import { browserName, endedInWords } from './wording.ts';
 
 const back = '/account';
 const GONE = 'That session has already ended.';
 
 export function ownSessionRoutes(router: Routes, services: Services): void {
-  confirmedRoute(router, services, 'viewer', '/account/sessions/end-others', (ctx, { user, credentialId }) => ({
+  confirmedRoute(router, services, 'viewer', '/account/sessions/end-others', async (ctx, { user, credentialId }) => ({
     heading: 'End all your other sessions?',
-    paragraphs: [
-      'You stay signed in here. Every other browser has to sign in again. Your personal tokens keep working.',
-    ],
+    paragraphs: ['You stay signed in here. Every other browser has to sign in again.'],
+    tokens: { count: await liveTokenCount(services, user.id), whose: 'your' },
     button: 'End other sessions',
     back,
     async proceed(actor) {
-      const outcome = await revokeSessions(services, actor, user.id, { except: credentialId });
+      const revokeTokens = isTicked(ctx, 'revoke_tokens');
+      const outcome = await revokeSessions(services, actor, user.id, { except: credentialId }, { revokeTokens });
       if (!outcome.ok) throw notFound(GONE);
-      redirectWithFlash(ctx, back, `Ended ${counted(outcome.ended, 'other session')}.`);
+      redirectWithFlash(ctx, back, endedInWords(outcome, 'other session'));
     },
   }));
 

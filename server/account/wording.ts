@@ -53,3 +53,7 @@ export function wording(clock: Clock): object {
     isPast: (time: string) => Date.parse(time) <= clock(),
   };
 }
+
+export function endedInWords({ ended, revokedTokens }: { ended: number; revokedTokens: number }, noun: string): string {
+  return `Ended ${counted(ended, noun)}${revokedTokens > 0 ? `, and revoked ${counted(revokedTokens, 'token')}` : ''}.`;
+}

@@ -1,15 +1,17 @@
 import { confirmedRoute, type Question } from '../account/confirm.ts';
-import { counted } from '../account/wording.ts';
+import { endedInWords } from '../account/wording.ts';
 import { redirectWithFlash } from '../http/browser-state.ts';
 import { refuseToken } from '../http/guards.ts';
+import { isTicked } from '../http/input.ts';
 import { renderPage } from '../http/pages.ts';
 import { notFound } from '../http/problem.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { methodNames } from '../http/templates.ts';
+import { resetSecondFactor } from '../identity/factor-changes.ts';
 import { LINKS } from '../identity/links.ts';
 import { providerLinksOf, unlinkProvider } from '../identity/provider-links.ts';
-import { resetSecondFactor } from '../identity/second-factor.ts';
 import { revokeSessions } from '../identity/session-ends.ts';
+import { liveTokenCount } from '../identity/tokens.ts';
 import type { Actor, Principal, User } from '../identity/types.ts';
 import { deleteUser, updateUser } from '../identity/user-changes.ts';
 import type { UserRow } from '../identity/users.ts';
@@ -79,16 +81,16 @@ function remove({ services, ctx, person }: Request): Ask {
   };
 }
 
-function signOutEverywhere({ services, ctx, person }: Request): Ask {
+async function signOutEverywhere({ services, ctx, person }: Request): Promise<Ask> {
   return {
     heading: `Sign ${person.email} out everywhere?`,
-    paragraphs: [
-      'All their sessions end, here and at every app. They can sign in again, and their personal tokens keep working.',
-    ],
+    paragraphs: ['All their sessions end, here and at every app. They can sign in again.'],
+    tokens: { count: await liveTokenCount(services, person.id), whose: 'their' },
     button: 'Sign out everywhere',
     async proceed(actor) {
-      const { ended } = orRefuse(await revokeSessions(services, actor, person.id, 'all'));
-      redirectWithFlash(ctx, personPath(person), `Ended ${counted(ended, 'session')}.`);
+      const revokeTokens = isTicked(ctx, 'revoke_tokens');
+      const outcome = orRefuse(await revokeSessions(services, actor, person.id, 'all', { revokeTokens }));
+      redirectWithFlash(ctx, personPath(person), endedInWords(outcome, 'session'));
     },
   };
 }
@@ -99,7 +101,10 @@ function passwordLink({ services, ctx, admin, person }: Request): Ask {
   const paragraphs = [
     `The link lets whoever holds it choose this account's password. It works once, for ${LINKS[purpose].lasts}, and replaces any earlier one.`,
   ];
-  if (purpose === 'reset') paragraphs.push('The present password keeps working until the link is used.');
+  if (purpose === 'reset')
+    paragraphs.push(
+      'The present password keeps working until the link is used. Its page offers to revoke their tokens too.',
+    );
   else if (services.settings.cloudflare) {
     paragraphs.push('A password does not depend on Cloudflare Access: it still works after you remove them there.');
   }
@@ -137,6 +142,7 @@ async function unlink({ services, ctx, admin, person }: Request): Promise<Ask> {
   refuseToken(admin, 'change how someone signs in');
   const link = (await providerLinksOf(services.db.read, person.id)).find(({ id }) => id === ctx.params.link);
   if (!link) throw notFound('That account is not linked to this person.');
+  refuseOwnCredentials(admin.user.id, person.id);
   const provider = methodNames(services.settings)[link.method];
   return {
     heading: `Unlink ${provider} from ${person.email}?`,

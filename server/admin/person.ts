@@ -5,7 +5,6 @@ import { redirectWithFlash } from '../http/browser-state.ts';
 import { guarded } from '../http/guards.ts';
 import { fieldErrors, formField } from '../http/input.ts';
 import { renderPage, renderRefusal } from '../http/pages.ts';
-import { Problem } from '../http/problem.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { actorOf } from '../http/visitor.ts';
 import { mayOpen } from '../identity/app-access.ts';
@@ -15,10 +14,9 @@ import { groupsField, nameField, roleField } from '../identity/fields.ts';
 import { DEFAULT_LIMIT } from '../identity/paging.ts';
 import { providerLinksOf } from '../identity/provider-links.ts';
 import { secondFactorsOf } from '../identity/second-factor.ts';
-import { sha256 } from '../identity/secrets.ts';
 import { tokensOf } from '../identity/tokens.ts';
 import type { Principal } from '../identity/types.ts';
-import { updateUser } from '../identity/user-changes.ts';
+import { updateUser, versionOf } from '../identity/user-changes.ts';
 import { domainIsListed, toUser, type UserRow } from '../identity/users.ts';
 import { describeEntry } from './audit-wording.ts';
 import { orRefuse, personAt, personPath, refusalProblem } from './users.ts';
@@ -27,11 +25,6 @@ const VIEW = 'admin/person';
 const RECENT_ENTRIES = 10;
 
 const details = z.object({ name: nameField, role: roleField, groups: groupsField });
-
-/** The form posts all three fields, so an old tab could otherwise undo another admin's demotion unnoticed. */
-function versionOf({ name, role, groups }: UserRow): string {
-  return sha256(JSON.stringify([name, role, groups]));
-}
 
 export function personRoutes(router: Routes, services: Services): void {
   const { db, settings } = services;
@@ -57,6 +50,11 @@ export function personRoutes(router: Routes, services: Services): void {
     };
   }
 
+  async function showCurrent(ctx: Context): Promise<void> {
+    const refusal = { field: 'form', problem: refusalProblem('changed_meanwhile') };
+    await renderRefusal(services, ctx, VIEW, await localsFor(await personAt(services, ctx)), refusal);
+  }
+
   async function save(ctx: Context, principal: Principal): Promise<void> {
     const row = await personAt(services, ctx);
     const values = {
@@ -65,18 +63,21 @@ export function personRoutes(router: Routes, services: Services): void {
       groups: formField(ctx, 'groups'),
       version: formField(ctx, 'version'),
     };
-    if (values.version !== versionOf(row)) {
-      const detail = 'Nothing was saved: these details changed after you opened the page. They are now up to date.';
-      const problem = new Problem(409, 'changed_meanwhile', detail);
-      return renderRefusal(services, ctx, VIEW, await localsFor(row), { field: 'form', problem });
-    }
+    if (values.version !== versionOf(row)) return showCurrent(ctx);
     const input = details.safeParse({ ...values, groups: splitList(values.groups) });
     if (!input.success) {
       const locals = { ...(await localsFor(row)), values, errors: fieldErrors(input.error) };
       return renderPage(services, ctx, VIEW, locals, 400);
     }
 
-    const outcome = await updateUser(services, actorOf(services, ctx.req, principal), row.id, input.data);
+    const outcome = await updateUser(
+      services,
+      actorOf(services, ctx.req, principal),
+      row.id,
+      input.data,
+      values.version,
+    );
+    if (!outcome.ok && outcome.reason === 'changed_meanwhile') return showCurrent(ctx);
     if (!outcome.ok) {
       const refusal = { field: 'role', problem: refusalProblem(outcome.reason) };
       return renderRefusal(services, ctx, VIEW, { ...(await localsFor(row)), values }, refusal);

@@ -32,6 +32,7 @@ const newUser = z.strictObject({
 const userPatch = z
   .strictObject({ name: nameField, role: roleField, groups: groupsField, active: z.boolean() })
   .partial();
+const signOutQuery = z.object({ revoke_tokens: z.enum(['true', 'false'], 'It must be true or false.').optional() });
 const sessionsQuery = z.object(pagingFields(creationPosition));
 
 export function usersApiRoutes(router: Routes, services: Services): void {
@@ -76,7 +77,8 @@ export function usersApiRoutes(router: Routes, services: Services): void {
   route('get', '/:id/sessions', async (ctx) => listSessions(services, await idAt(ctx), queryInput(ctx, sessionsQuery)));
 
   route('delete', '/:id/sessions', async (ctx, actor) => {
-    orRefuse(await revokeSessions(services, actor, await idAt(ctx), 'all'));
+    const revokeTokens = queryInput(ctx, signOutQuery).revoke_tokens === 'true';
+    orRefuse(await revokeSessions(services, actor, await idAt(ctx), 'all', { revokeTokens }));
     return null;
   });
 

@@ -1,9 +1,10 @@
 import { normalizeEmail } from '../config/addresses.ts';
 import type { Role, Settings } from '../config/settings.ts';
 import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
+import { resetSecondFactor } from '../identity/factor-changes.ts';
 import { issuePasswordLink, LINKS } from '../identity/links.ts';
 import { openIdentity } from '../identity/open.ts';
-import { hasSecondFactor, resetSecondFactor } from '../identity/second-factor.ts';
+import { hasSecondFactor } from '../identity/second-factor.ts';
 import type { Actor, Identity, User } from '../identity/types.ts';
 import { addUser, CHANGE_REFUSALS, type UserPatch, updateUser } from '../identity/user-changes.ts';
 import { findUser, toUser, type UserRow } from '../identity/users.ts';

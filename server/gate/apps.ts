@@ -1,4 +1,5 @@
 import type { AppSettings, Settings } from '../config/settings.ts';
+import { HOST_ONLY } from '../http/cookies.ts';
 
 export const GATE_PATH = '/_gatehouse/';
 
@@ -22,8 +23,7 @@ export interface Apps {
 function toApp(app: AppSettings, { cloudflare }: Settings): App {
   const { hostname, protocol } = new URL(app.url);
   const secure = protocol === 'https:';
-  // Browsers let no other host under the same domain set a cookie with this prefix.
-  const prefix = secure ? '__Host-' : '';
+  const prefix = secure ? HOST_ONLY : '';
   const audiences = app.cloudflareAudiences ?? cloudflare?.audiences ?? [];
   return {
     ...app,

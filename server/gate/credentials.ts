@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { bearerToken } from '../http/bearer.ts';
-import { readCookie } from '../http/cookies.ts';
+import { readCookies } from '../http/cookies.ts';
 import { originIsHost } from '../http/cross-origin.ts';
 import { TOKEN_PREFIX } from '../identity/token-check.ts';
 import { ASSERTION_HEADER } from '../sign-in/cloudflare/access.ts';
@@ -22,8 +22,8 @@ export function personalToken({ req }: AppRequest): string | undefined {
   return bearer?.startsWith(TOKEN_PREFIX) ? bearer : undefined;
 }
 
-export function appCookie({ app, req }: AppRequest): string | undefined {
-  return readCookie(req.headers.cookie, app.cookie);
+export function appCookies({ app, req }: AppRequest): string[] {
+  return readCookies(req.headers.cookie, app.cookie);
 }
 
 /** Whether a browser would have sent a `SameSite=Lax` cookie. The edge adds the assertion to any request at all. */

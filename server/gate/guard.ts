@@ -27,13 +27,20 @@ export function sendFailure(services: Services, res: ServerResponse, error: unkn
 
 /** Judges a request, and either answers its denial or calls `onPass`. Forward auth and the proxy both go through here. */
 export function guard(
-  { services, judge }: GateParts,
+  parts: GateParts,
   request: AppRequest,
   res: ServerResponse,
   onPass: (pass: Pass, res: ServerResponse, request: AppRequest) => void,
   redirectStatus?: 302 | 401,
 ): void {
+  const { services, judge } = parts;
   const { meter } = services;
+  // A pipelined request is decided when its turn comes: until then its person may lose access, or leave unnoticed.
+  if (!res.socket) {
+    const decide = async (): Promise<void> => guard(parts, request, res, onPass, redirectStatus);
+    const fail = (error: unknown): void => sendFailure(services, res, error);
+    return void res.once('socket', () => process.nextTick(() => decide().catch(fail)));
+  }
   const started = meter ? performance.now() : 0;
   const count = (decision: string): void =>
     meter?.gateDecision(request.app.name, decision, (performance.now() - started) / 1000);

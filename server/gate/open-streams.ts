@@ -1,4 +1,5 @@
-import { SECOND } from '../identity/types.ts';
+import { mayOpen } from '../identity/app-access.ts';
+import { type Principal, SECOND } from '../identity/types.ts';
 import type { AppRequest } from './credentials.ts';
 import type { GateParts } from './guard.ts';
 
@@ -6,7 +7,7 @@ import type { GateParts } from './guard.ts';
 export interface OpenStream {
   request: AppRequest;
   /** Whom the app was told this is. Absent for an anonymous request to a public path. */
-  userId: string | undefined;
+  principal: Principal | undefined;
   isWebSocket: boolean;
   end(): void;
 }
@@ -17,15 +18,15 @@ export interface OpenStreams {
 }
 
 /** Judges every open stream again each second, and ends those whose person would no longer get in. */
-export function watchOpenStreams({ services, judge }: GateParts): OpenStreams {
+export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams {
   const all = new Set<OpenStream>();
   const beingJudged = new WeakSet<OpenStream>();
 
-  async function review(stream: OpenStream): Promise<void> {
+  async function review(stream: OpenStream, admitted: Principal): Promise<void> {
     beingJudged.add(stream);
     try {
-      const ruling = await judge(stream.request);
-      if (ruling.decision !== 'allowed' || ruling.principal?.user.id !== stream.userId) stream.end();
+      const principal = await visitors.refresh(stream.request, admitted);
+      if (!principal || !mayOpen(stream.request.app, principal.user)) stream.end();
     } catch (err) {
       services.warnSparingly('stream', { err }, 'ended an open stream whose person could not be confirmed');
       stream.end();
@@ -34,7 +35,7 @@ export function watchOpenStreams({ services, judge }: GateParts): OpenStreams {
   }
 
   const timer = setInterval(() => {
-    for (const stream of all) if (stream.userId !== undefined && !beingJudged.has(stream)) void review(stream);
+    for (const stream of all) if (stream.principal && !beingJudged.has(stream)) void review(stream, stream.principal);
   }, SECOND).unref();
   return { all, close: () => clearInterval(timer) };
 }

@@ -52,8 +52,6 @@ export function createProxy(parts: GateParts): AppProxy {
       const detail = `The upstream of ${app.name} leads back to Gatehouse. It must be the address that the app listens on.`;
       return void sendProblem(services, res, new Problem(508, 'proxy_loop', detail));
     }
-    // A pipelined request waits its turn: until then, nothing would tell that its visitor has left.
-    if (!res.socket) return void res.once('socket', () => process.nextTick(forward, pass, res, request, webSocket));
 
     const headers = headersForUpstream(request, pass, services.clientOf(req).address);
     headers.push('CDN-Loop', ownMark);
@@ -68,7 +66,7 @@ export function createProxy(parts: GateParts): AppProxy {
     };
     const send = (): void => void upstream.pool.dispatch(options, relay);
     const repeatable = options.body === null && isSafeMethod(method);
-    const relay = new Relay(services, request, res, pass.principal?.user.id, repeatable ? send : undefined);
+    const relay = new Relay(services, request, res, pass.principal, repeatable ? send : undefined);
     streams.all.add(relay);
     res.on('close', () => {
       streams.all.delete(relay);

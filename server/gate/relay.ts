@@ -3,6 +3,7 @@ import { type Duplex, pipeline } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { Problem } from '../http/problem.ts';
 import type { Services } from '../http/services.ts';
+import type { Principal } from '../identity/types.ts';
 import type { AppRequest } from './credentials.ts';
 import type { OpenStream } from './open-streams.ts';
 import { headersForVisitor } from './proxy-headers.ts';
@@ -15,7 +16,7 @@ const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 /** Carries one upstream reply to the visitor, at the pace of the slower of the two. */
 export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   readonly request: AppRequest;
-  readonly userId: string | undefined;
+  readonly principal: Principal | undefined;
   isWebSocket = false;
   readonly #services: Services;
   readonly #res: ServerResponse;
@@ -27,14 +28,14 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     services: Services,
     request: AppRequest,
     res: ServerResponse,
-    userId: string | undefined,
+    principal: Principal | undefined,
     sendAgain: (() => void) | undefined,
   ) {
     this.#sendAgain = sendAgain;
     this.#services = services;
     this.#res = res;
     this.request = request;
-    this.userId = userId;
+    this.principal = principal;
   }
 
   end(): void {

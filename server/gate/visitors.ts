@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import type { Services } from '../http/services.ts';
 import type { AccessRefusal } from '../identity/access-sessions.ts';
-import { sessionFromJwt, sessionKey } from '../identity/session-jwt.ts';
+import { currentSession, sessionAmong, sessionKey } from '../identity/session-jwt.ts';
 import { principalFromToken, tokenKey } from '../identity/token-check.ts';
-import type { Principal } from '../identity/types.ts';
+import { MINUTE, type Principal } from '../identity/types.ts';
 import { type Access, assertionKey, isRejection } from '../sign-in/cloudflare/access.ts';
 import type { Apps } from './apps.ts';
-import { type AppRequest, appCookie, personalToken, usableAssertion } from './credentials.ts';
+import { type AppRequest, appCookies, personalToken, usableAssertion } from './credentials.ts';
 
 export type Unidentified = { decision: 'sign_in' | 'bad_token' } | { decision: 'refused'; reason: AccessRefusal };
 
@@ -16,6 +16,8 @@ export interface Visitors {
   recognise(request: AppRequest): Principal | undefined;
   identify(request: AppRequest): Promise<Principal | Unidentified>;
   cookieSession(request: AppRequest): Promise<Principal | undefined>;
+  /** Whom a request was let in as, as they now are. It only reads: it makes no account and no session. */
+  refresh(request: AppRequest, admitted: Principal): Promise<Principal | undefined>;
 }
 
 /** An Access cookie yields to an assertion that names another person. */
@@ -24,22 +26,26 @@ function cookieHolds(session: Principal, assertedEmail: string | undefined): boo
 }
 
 export function createVisitors(services: Services, access: Access | undefined, apps: Apps): Visitors {
-  const { cache } = services;
-  // An ended session never comes back, and a check cannot clear its cookie, which then arrives with every request.
-  const deadCookies = new LRUCache<string, true>({
+  const { cache, clock } = services;
+  // A check cannot clear the cookie of an ended session, which then arrives with every request.
+  const deadCookies = new LRUCache<string, number>({
     max: 2000,
     maxSize: 1 << 20,
     sizeCalculation: (_dead, key) => key.length,
   });
+
+  // Not for good: it may have been the clock that was wrong.
+  const isDead = (key: string): boolean => Math.abs(clock() - (deadCookies.get(key) ?? Number.NaN)) < MINUTE;
 
   function recognise(request: AppRequest): Principal | undefined {
     const { app } = request;
     const token = personalToken(request);
     if (token !== undefined) return cache.peek(tokenKey(token, app.name));
 
-    const cookie = appCookie(request);
+    const [cookie, another] = appCookies(request);
+    if (another) return undefined;
     const session = cookie ? cache.peek(sessionKey(cookie, app.url)) : undefined;
-    if (cookie && !session && !deadCookies.has(`${app.url} ${cookie}`)) return undefined;
+    if (cookie && !session && !isDead(`${app.url} ${cookie}`)) return undefined;
     if (session && session.method !== 'cloudflare') return session;
 
     const assertion = access && usableAssertion(request, apps);
@@ -49,11 +55,11 @@ export function createVisitors(services: Services, access: Access | undefined, a
   }
 
   async function cookieSession(request: AppRequest): Promise<Principal | undefined> {
-    const cookie = appCookie(request);
-    if (cookie === undefined) return undefined;
-    const key = `${request.app.url} ${cookie}`;
-    const session = deadCookies.has(key) ? undefined : await sessionFromJwt(services, cookie, request.app.url);
-    if (!session) deadCookies.set(key, true);
+    const cookies = appCookies(request);
+    const key = `${request.app.url} ${cookies.join(';')}`;
+    if (cookies.length === 0 || isDead(key)) return undefined;
+    const session = await sessionAmong(services, cookies, request.app.url);
+    if (!session) deadCookies.set(key, clock());
     return session;
   }
 
@@ -72,5 +78,10 @@ export function createVisitors(services: Services, access: Access | undefined, a
     return result.ok ? result.principal : { decision: 'refused', reason: result.reason };
   }
 
-  return { recognise, identify, cookieSession };
+  function refresh(request: AppRequest, { method, credentialId }: Principal): Promise<Principal | undefined> {
+    if (method !== 'token') return currentSession(services, credentialId);
+    return principalFromToken(services, personalToken(request) ?? '', request.app.name);
+  }
+
+  return { recognise, identify, cookieSession, refresh };
 }

@@ -2,7 +2,7 @@ import type Koa from 'koa';
 import { createSession } from 'koa-session';
 import { randomSecret } from '../identity/secrets.ts';
 import { bearerToken } from './bearer.ts';
-import { isSecure, STATE_COOKIE } from './cookies.ts';
+import { HOST_ONLY, isSecure, STATE_COOKIE } from './cookies.ts';
 import type { Context, Services } from './services.ts';
 
 export interface Flash {
@@ -24,6 +24,8 @@ export function browserSession(services: Services, app: Koa): Koa.Middleware {
   return (ctx, next) => {
     // Koa would judge by the socket, which is plain behind a tunnel.
     ctx.cookies.secure = isSecure(services, ctx.req);
+    // With a state of its own choosing, a sibling host could have this browser finish its sign-in.
+    if (ctx.cookies.secure) ctx.sessionOptions.key = HOST_ONLY + STATE_COOKIE;
     return session(ctx, next);
   };
 }

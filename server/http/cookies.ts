@@ -5,20 +5,31 @@ import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../identity/session-jwt.ts';
 import { type Identity, type Principal, SECOND } from '../identity/types.ts';
 
 export const SESSION_COOKIE = 'access_token';
+/** Browsers let no other host under the same domain set a cookie with this prefix. It works over HTTPS only. */
+export const HOST_ONLY = '__Host-';
+/** Holds the id of the session that this host gave the browser, which tells it from one that a sibling planted. */
+export const SESSION_ID_COOKIE = `${HOST_ONLY}gatehouse_session`;
 export const STATE_COOKIE = 'gatehouse_state';
 export const NO_STORE = 'private, no-store';
 
 type Exchange = Pick<KoaContext, 'req' | 'res'>;
 
-export function readCookie(header: string | undefined, name: string): string | undefined {
-  if (header === undefined) return undefined;
+/** A browser sends several of one name when a sibling host, or a page under another path, has set one too. */
+export function readCookies(header: string | undefined, name: string): string[] {
+  const values: string[] = [];
+  if (header === undefined) return values;
   for (let at = header.indexOf(name); at !== -1; at = header.indexOf(name, at + 1)) {
     const startsPair = at === 0 || header[at - 1] === ';' || (header[at - 1] === ' ' && header[at - 2] === ';');
     if (!startsPair || header[at + name.length] !== '=') continue;
     const end = header.indexOf(';', at);
-    return header.slice(at + name.length + 1, end === -1 ? undefined : end) || undefined;
+    const value = header.slice(at + name.length + 1, end === -1 ? undefined : end);
+    if (value !== '') values.push(value);
   }
-  return undefined;
+  return values;
+}
+
+export function readCookie(header: string | undefined, name: string): string | undefined {
+  return readCookies(header, name)[0];
 }
 
 export function cookieLine(
@@ -42,19 +53,27 @@ function cookieLines({ res }: Exchange): string[] {
   return [res.getHeader('set-cookie') ?? []].flat().map(String);
 }
 
-function writeSessionCookie(identity: Identity, exchange: Exchange, value: string, seconds: number): void {
-  const line = cookieLine(SESSION_COOKIE, value, { seconds, secure: isSecure(identity, exchange.req) });
-  exchange.res.setHeader('Set-Cookie', [...cookieLines(exchange), line]);
+function writeSessionCookie(identity: Identity, exchange: Exchange, jwt: string, id: string, seconds: number): void {
+  const options = { seconds, secure: isSecure(identity, exchange.req) };
+  const lines = [cookieLine(SESSION_COOKIE, jwt, options)];
+  if (options.secure) lines.push(cookieLine(SESSION_ID_COOKIE, id, options));
+  exchange.res.setHeader('Set-Cookie', [...cookieLines(exchange), ...lines]);
   exchange.res.setHeader('Cache-Control', NO_STORE);
 }
 
 export async function setSessionCookie(identity: Identity, exchange: Exchange, principal: Principal): Promise<void> {
   const jwt = await signSessionJwt(identity, principal, GATEHOUSE_AUDIENCE);
-  writeSessionCookie(identity, exchange, jwt, (principal.expiresAt - identity.clock()) / SECOND);
+  writeSessionCookie(
+    identity,
+    exchange,
+    jwt,
+    principal.credentialId,
+    (principal.expiresAt - identity.clock()) / SECOND,
+  );
 }
 
 export function clearSessionCookie(identity: Identity, exchange: Exchange): void {
-  writeSessionCookie(identity, exchange, '', 0);
+  writeSessionCookie(identity, exchange, '', '', 0);
 }
 
 export function sessionCookieIsWritten(exchange: Exchange): boolean {

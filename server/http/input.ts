@@ -19,6 +19,10 @@ export function formField(ctx: Context, name: string): string {
   return single((ctx.request.body as Record<string, unknown> | undefined)?.[name], name) ?? '';
 }
 
+export function isTicked(ctx: Context, checkbox: string): boolean {
+  return formField(ctx, checkbox) !== '';
+}
+
 /** One query parameter. An empty one counts as absent. */
 export function queryParam(ctx: Context, name: string): string | undefined {
   const value = single(ctx.query[name], name);

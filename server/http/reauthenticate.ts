@@ -15,7 +15,7 @@ export type Reauthentication = 'password' | 'recent' | 'stale';
 export async function reauthenticationFor(services: Services, principal: Principal): Promise<Reauthentication> {
   const user = await findUser(services.db.read, { id: principal.user.id });
   if (user?.password_hash) return 'password';
-  return services.clock() - principal.authenticatedAt <= RECENT ? 'recent' : 'stale';
+  return Math.abs(services.clock() - principal.authenticatedAt) <= RECENT ? 'recent' : 'stale';
 }
 
 /** Checks the field `current_password`, or the age of the sign-in. Returns the problem to show beside that field, if any. */

@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
-import { currentSession, GATEHOUSE_AUDIENCE, sessionFromJwt } from '../identity/session-jwt.ts';
+import { currentSession, GATEHOUSE_AUDIENCE, sessionAmong, sessionFromJwt } from '../identity/session-jwt.ts';
 import { principalFromToken, TOKEN_PREFIX } from '../identity/token-check.ts';
 import type { Actor, Principal } from '../identity/types.ts';
 import { bearerToken } from './bearer.ts';
-import { readCookie, SESSION_COOKIE } from './cookies.ts';
+import { isSecure, readCookie, readCookies, SESSION_COOKIE, SESSION_ID_COOKIE } from './cookies.ts';
 import { isSafeMethod } from './cross-origin.ts';
 import type { Services, Visit } from './services.ts';
 
@@ -16,9 +16,17 @@ export function visitOf(services: Services, req: IncomingMessage): Visit {
   return visit;
 }
 
+/** No page can make a browser leave these out. Scripts send neither, and browsers too old for the first send the second. */
+function isFromBrowser({ headers }: IncomingMessage): boolean {
+  return headers['sec-fetch-site'] !== undefined || /(AppleWebKit|Gecko)\//.test(headers['user-agent'] ?? '');
+}
+
 export async function cookieSession(services: Services, req: IncomingMessage): Promise<Principal | undefined> {
-  const jwt = readCookie(req.headers.cookie, SESSION_COOKIE);
-  return jwt === undefined ? undefined : sessionFromJwt(services, jwt, GATEHOUSE_AUDIENCE);
+  const { cookie } = req.headers;
+  const id = readCookie(cookie, SESSION_ID_COOKIE);
+  // Any host under the same domain can give a browser an `access_token`, but not its companion.
+  if (id === undefined && isSecure(services, req) && isFromBrowser(req)) return undefined;
+  return sessionAmong(services, readCookies(cookie, SESSION_COOKIE), GATEHOUSE_AUDIENCE, id);
 }
 
 function judgeCredentials(services: Services, req: IncomingMessage): Promise<Principal | undefined> {

@@ -1,7 +1,7 @@
 import type { Knex } from 'knex';
 import { networkOf } from './networks.ts';
 import { randomSecret, sameSecret, sha256 } from './secrets.ts';
-import type { Identity } from './types.ts';
+import { CLOCK_ERROR, type Identity } from './types.ts';
 
 const MAX_PER_NETWORK = 100;
 const MAX_OF_A_KIND = 5000;
@@ -57,6 +57,7 @@ function findAttempt(identity: Identity, purpose: string, token: string): Promis
     .read('attempts')
     .where({ id: sha256(token), purpose })
     .where('expires_at', '>', identity.clock())
+    .where('created_at', '<', identity.clock() + CLOCK_ERROR)
     .first();
 }
 

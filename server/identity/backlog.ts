@@ -1,4 +1,5 @@
 import type { Knex } from 'knex';
+import { isUnavailable } from '../db/failures.ts';
 import { sha256 } from './secrets.ts';
 import { HOUR, type Identity, type Method, SECOND } from './types.ts';
 
@@ -61,13 +62,26 @@ export function createBacklog(parts: Pick<Identity, 'db' | 'clock' | 'meter' | '
     tallies.set(key, tally);
   }
 
+  /** One that the database will never take, such as text outside its encoding, must not hold up the rest. */
+  async function storeRefusal(tx: Knex.Transaction, key: string, tally: Tally): Promise<void> {
+    const { action, method, reason } = tally.refusal;
+    for (const refusal of [tally.refusal, { action, method, reason }]) {
+      try {
+        return await tx.transaction((savepoint) => writeRefusal(savepoint, key, { ...tally, refusal }));
+      } catch (err) {
+        if (isUnavailable(err)) throw err;
+        warnSparingly('refusal', { err, method, reason }, 'a refusal could not be recorded in full');
+      }
+    }
+  }
+
   async function write(): Promise<void> {
     const refusals = [...tallies].map(([key, tally]) => [key, { ...tally }] as const);
     const uses = Object.entries(seen).map(([table, ids]) => ({ table, ids, taken: [...ids] }));
     if (refusals.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
 
     await db.write(async (tx) => {
-      for (const [key, tally] of refusals) await writeRefusal(tx, key, tally);
+      for (const [key, tally] of refusals) await storeRefusal(tx, key, tally);
       for (const { table, taken } of uses) {
         for (let start = 0; start < taken.length; start += IDS_PER_QUERY) {
           await tx(table)

@@ -48,6 +48,7 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts
   let epoch = 0;
   let lastInvalidation = -1;
   let confirmedAt = 0;
+  let latestTime = 0;
   let polling: Promise<void> | undefined;
 
   const age = (): number => Math.abs(clock() - confirmedAt);
@@ -99,6 +100,9 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts
   }
 
   function live(key: CacheKey, now: number): Principal | undefined {
+    // After a step back, entries would outstay their minute, with JWTs that are dated in the future.
+    if (now < latestTime) forget('everyone');
+    latestTime = now;
     const entry = entries.get(slotOf(key));
     if (!entry || entry.until <= now || entry.credential !== key.credential || entry.scope !== key.scope)
       return undefined;
@@ -126,6 +130,7 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Parts
       if (result.ok && epoch === startedIn) {
         // A copy: a credential cut from a Cookie header would keep that whole header in memory.
         const kept = structuredClone(key);
+        latestTime = Math.max(latestTime, clock());
         entries.set(slotOf(kept), {
           ...kept,
           principal: result.principal,

@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import type { Knex } from 'knex';
 import type { RateLimiterRes, RateLimiterStoreAbstract } from 'rate-limiter-flexible';
 import { sha256 } from './secrets.ts';
-import { SECOND } from './types.ts';
+import { MINUTE, SECOND } from './types.ts';
 
 // The package's index loads a driver for every store it knows, and leaves this base class out.
 const require = createRequire(import.meta.url);
@@ -26,7 +26,14 @@ class TransactionStore extends Store {
   }
 
   async _get(id: string): Promise<Count | null> {
-    return (await this.#db('rate_limits').where({ id }).where('expires_at', '>', this.#now).first()) ?? null;
+    // A window that was opened while the clock was ahead must not lock anyone out until that date.
+    const latestEnd = this.#now + this.duration * SECOND + MINUTE;
+    return (
+      (await this.#db('rate_limits')
+        .where({ id })
+        .whereBetween('expires_at', [this.#now + 1, latestEnd])
+        .first()) ?? null
+    );
   }
 
   async _upsert(id: string, points: number, window: number): Promise<Count> {

@@ -1,8 +1,8 @@
 import { type Change, commit } from './change.ts';
 import { hasSecondFactor, mustHaveSecondFactor, secondFactorsOf } from './second-factor.ts';
-import { liveSessions } from './sessions.ts';
-import type { Identity, Refused, User } from './types.ts';
-import { findUser, renewStamp, type UserRow } from './users.ts';
+import { endSessions, liveSessions } from './sessions.ts';
+import type { Actor, Identity, Refused, User } from './types.ts';
+import { findUser, renewStamp, toUser, type UserRow } from './users.ts';
 
 /** Someone who changes their own second factors, in one browser. */
 export interface Owner {
@@ -50,12 +50,10 @@ export function changeFactors<T>(
   });
 }
 
-/** For a new factor: whoever got in without it is signed out. No assertion is barred. Returns the row as it now is. */
+/** For a new factor: whoever got in without it is signed out. Returns the row as it now is. */
 export async function endOtherSignIns(change: Change, { authority }: Owner, user: UserRow): Promise<UserRow> {
-  const kept = 'sessionId' in authority ? authority.sessionId : '';
-  await change.tx('sessions').where({ user_id: user.id }).whereNot({ id: kept }).delete();
-  await change.invalidate(user.id);
-  return renewStamp(change, user);
+  const except = 'sessionId' in authority ? authority.sessionId : undefined;
+  return (await endSessions(change, user, { why: 'factor_added', except })).user;
 }
 
 export function factorCount({ totp, passkeys }: { totp: boolean; passkeys: number }): number {
@@ -83,5 +81,26 @@ export function removeFactor(
     await renewStamp(change, user);
     await change.audit(factor === 'totp' ? 'totp.removed' : 'passkey.removed', user.email, { name: row.name });
     return { ok: true };
+  });
+}
+
+/** For a lost device. Its sessions may be in the wrong hands too, so they end with it. */
+export function resetSecondFactor(
+  identity: Identity,
+  actor: Actor,
+  userId: string,
+): Promise<{ ok: true; user: User } | Refused<'not_found' | 'token_not_allowed'>> {
+  return commit(identity, actor, async (change) => {
+    if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
+    const row = await findUser(change.tx, { id: userId });
+    if (!row) return { ok: false, reason: 'not_found' };
+
+    const before = await secondFactorsOf(change.tx, userId);
+    for (const table of ['totp', 'recovery_codes', 'passkeys']) {
+      await change.tx(table).where({ user_id: userId }).delete();
+    }
+    await endSessions(change, row, { why: 'factors_reset' });
+    await change.audit('second_factor.reset', row.email, { before });
+    return { ok: true, user: toUser(row) };
   });
 }

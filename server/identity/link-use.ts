@@ -1,7 +1,7 @@
 import { commit } from './change.ts';
 import { type LinkPurpose, spendLink } from './links.ts';
 import { networkOf } from './networks.ts';
-import { storePassword } from './passwords.ts';
+import { type PasswordChange, storePassword } from './passwords.ts';
 import type { Actor, Identity } from './types.ts';
 import type { UserRow } from './users.ts';
 
@@ -27,11 +27,13 @@ export async function usePasswordLink(
   identity: Identity,
   link: HeldLink,
   password: string,
+  options: Omit<PasswordChange, 'why'>,
 ): Promise<UserRow | undefined> {
   const { hasher } = identity;
   const passwordHash = await hasher.inTurn(networkOf(link.address), () => hasher.hash(password));
   return commit(identity, holder(link), async (change) => {
     const user = await spendLink(change, link.purpose, link.token);
-    return user && storePassword(change, user, passwordHash);
+    const why = link.purpose === 'reset' ? 'password_reset' : 'password_changed';
+    return user && storePassword(change, user, passwordHash, { ...options, why });
   });
 }

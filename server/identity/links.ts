@@ -1,7 +1,7 @@
 import type { Knex } from 'knex';
 import { type Change, commit } from './change.ts';
 import { mintCredential, parseCredential } from './secrets.ts';
-import { type Actor, DAY, HOUR, type Identity, MINUTE, type Refused, type User } from './types.ts';
+import { type Actor, CLOCK_ERROR, DAY, HOUR, type Identity, MINUTE, type Refused, type User } from './types.ts';
 import { findUser, toUser, type UserRow } from './users.ts';
 
 export const LINKS = {
@@ -55,6 +55,7 @@ export async function linkOwner(
   const link =
     credential && (await db('links').where({ id: credential.id, purpose }).where('expires_at', '>', now).first());
   if (!link || !credential?.matches(link.secret_hash)) return undefined;
+  if (link.expires_at > now + LINKS[purpose].lifetime + CLOCK_ERROR) return undefined;
   const user = await findUser(db, { id: link.user_id });
   return user?.deactivated_at === null ? user : undefined;
 }

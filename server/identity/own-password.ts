@@ -13,13 +13,14 @@ export async function changeOwnPassword(
   actor: Actor,
   { user: { id }, credentialId }: Principal,
   password: string,
+  { revokeTokens = false } = {},
 ): Promise<{ ok: true; hadPassword: boolean } | Refused<'session_ended'>> {
   const passwordHash = await identity.hasher.hash(password);
   return commit(identity, actor, async (change) => {
     const user = await findUser(change.tx, { id });
     const [session] = await liveSessions(change.tx, change.now, { id: credentialId, user_id: id });
     if (!user || !session) return { ok: false, reason: 'session_ended' };
-    await storePassword(change, user, passwordHash, session.id);
+    await storePassword(change, user, passwordHash, { keptSessionId: session.id, revokeTokens });
     return { ok: true, hadPassword: user.password_hash !== null };
   });
 }

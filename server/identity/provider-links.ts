@@ -1,7 +1,8 @@
 import type { Knex } from 'knex';
 import { commit } from './change.ts';
+import { endSessions } from './sessions.ts';
 import type { Actor, Identity, Refused } from './types.ts';
-import { findUser, renewStamp } from './users.ts';
+import { findUser } from './users.ts';
 
 /** An account at Google or another OpenID provider that signs a person in. */
 export interface ProviderLink {
@@ -34,10 +35,8 @@ export function unlinkProvider(
 
     const { method, issuer } = link;
     await tx('provider_accounts').where({ id: linkId }).delete();
-    await tx('sessions').where({ user_id: userId, method }).delete();
-    await renewStamp(change, user);
+    await endSessions(change, user, { why: 'provider_unlinked', issuer });
     await change.audit('provider.unlinked', user.email, { method, issuer });
-    await change.invalidate(userId);
     return { ok: true };
   });
 }

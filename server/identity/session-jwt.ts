@@ -1,3 +1,4 @@
+import { decodeJwt } from 'jose/jwt/decode';
 import { SignJWT } from 'jose/jwt/sign';
 import { jwtVerify } from 'jose/jwt/verify';
 import type { CacheKey, Lookup } from './cache.ts';
@@ -9,6 +10,8 @@ import { domainIsListed, findUser } from './users.ts';
 export const GATEHOUSE_AUDIENCE = 'gatehouse';
 
 const MAX_JWT_LENGTH = 2048;
+/** Bounds the work that one request can ask for. */
+const MAX_CANDIDATES = 20;
 
 export function signSessionJwt(identity: Identity, principal: Principal, audience: string): Promise<string> {
   return new SignJWT({ sid: principal.credentialId })
@@ -29,7 +32,7 @@ export async function loadSession(identity: Identity, match: Partial<SessionRow>
   // A domain taken off the list is out at the restart, and not a day later.
   const domains = session.method === 'cloudflare' ? identity.settings.cloudflare?.allowedDomains : undefined;
   if (domains?.length && !domainIsListed(user.email, domains)) return undefined;
-  if (now - session.last_seen_at >= MINUTE) identity.backlog.seen('sessions', session.id);
+  if (Math.abs(now - session.last_seen_at) >= MINUTE) identity.backlog.seen('sessions', session.id);
   return sessionPrincipal(user, session);
 }
 
@@ -67,4 +70,31 @@ export async function sessionFromJwt(
   if (jwt.length > MAX_JWT_LENGTH) return undefined;
   const result = await identity.cache.resolve(sessionKey(jwt, audience), () => verify(identity, jwt, audience));
   return result.ok ? result.principal : undefined;
+}
+
+function claimsToBe(jwt: string, audience: string, id: string | undefined): boolean {
+  try {
+    const { aud, sid } = decodeJwt(jwt);
+    return aud === audience && (id === undefined || sid === id);
+  } catch {
+    return false;
+  }
+}
+
+/** Finds ours among cookies of one name: the one with this id, if that is known. Two people's sessions name nobody. */
+export async function sessionAmong(
+  identity: Identity,
+  jwts: string[],
+  audience: string,
+  id?: string,
+): Promise<Principal | undefined> {
+  const candidates = jwts.length > 1 ? jwts.filter((jwt) => claimsToBe(jwt, audience, id)) : jwts;
+  let found: Principal | undefined;
+  for (const jwt of candidates.slice(-MAX_CANDIDATES)) {
+    const session = await sessionFromJwt(identity, jwt, audience);
+    if (!session || (id !== undefined && session.credentialId !== id)) continue;
+    if (found && found.user.id !== session.user.id) return undefined;
+    found = session;
+  }
+  return found;
 }

@@ -3,11 +3,12 @@ import { type Change, commit } from './change.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from './second-factor.ts';
 import { randomId } from './secrets.ts';
 import { closeSetupIfDue } from './setup-state.ts';
-import { type Client, DAY, type Identity, type Method, type Principal, type Refused } from './types.ts';
-import { cleanName, findUser, toUser, type UserRow } from './users.ts';
+import { CLOCK_ERROR, type Client, DAY, type Identity, type Method, type Principal, type Refused } from './types.ts';
+import { cleanName, findUser, renewStamp, toUser, type UserRow } from './users.ts';
 
 const SESSION_MS = DAY;
 const MAX_USER_AGENT_LENGTH = 300;
+const IDS_PER_QUERY = 500;
 
 export type SessionMethod = Exclude<Method, 'token'>;
 
@@ -19,6 +20,8 @@ export interface SessionRow {
   user_id: string;
   method: SessionMethod;
   assertion_id: string | null;
+  /** The OpenID provider that signed the person in. */
+  issuer: string | null;
   address: string | null;
   user_agent: string | null;
   authenticated_at: number;
@@ -33,6 +36,7 @@ export interface Proof {
   user: Pick<UserRow, 'id' | 'email' | 'stamp'>;
   method: SessionMethod;
   secondFactorPassed?: boolean;
+  issuer?: string;
   assertion?: { id: string; issuedAt: number; expiresAt: number };
 }
 
@@ -74,6 +78,7 @@ export async function openSession(
     user_id: user.id,
     method,
     assertion_id: assertion?.id ?? null,
+    issuer: proof.issuer ?? null,
     address: client.address,
     user_agent: cleanName(client.userAgent?.slice(0, MAX_USER_AGENT_LENGTH) ?? '') || null,
     authenticated_at: Math.min(now, assertion?.issuedAt ?? now),
@@ -89,10 +94,71 @@ export async function openSession(
   return { ok: true, principal: sessionPrincipal({ ...user, last_sign_in_at: now }, session) };
 }
 
-/** For someone whom the rule has just begun to cover. With no factor to show, they sign in again and enrol. */
-export async function endSingleFactorSessions({ tx }: Change, userId: string): Promise<void> {
-  if (await hasSecondFactor(tx, userId)) return;
-  await tx('sessions').where({ user_id: userId }).whereNotIn('method', NEEDS_NO_SECOND_FACTOR).delete();
+/** Why sessions end. `except` is the session of the browser that asked, which stays. */
+export type SessionEnd =
+  | { why: 'signed_out' | 'replaced' | 'revoked'; only: string }
+  | { why: 'revoked_all' | 'password_reset' | 'password_changed' | 'factor_added'; except?: string }
+  | { why: 'signed_out_of_access' | 'factors_reset' | 'second_factor_required' | 'deactivated' | 'deleted' }
+  | { why: 'provider_unlinked'; issuer: string };
+
+/**
+ * `barsAssertions`: or else the next request with the same assertion would sign its person straight back in.
+ * `voidsSignIns`: a sign-in that is half done must not finish afterwards.
+ */
+const ENDINGS: Record<SessionEnd['why'], { barsAssertions: boolean; voidsSignIns: boolean }> = {
+  signed_out: { barsAssertions: true, voidsSignIns: false },
+  signed_out_of_access: { barsAssertions: true, voidsSignIns: false },
+  revoked: { barsAssertions: true, voidsSignIns: false },
+  revoked_all: { barsAssertions: true, voidsSignIns: true },
+  password_reset: { barsAssertions: true, voidsSignIns: true },
+  factors_reset: { barsAssertions: true, voidsSignIns: true },
+  // These are about another way in, and say nothing against what Access has vouched for.
+  replaced: { barsAssertions: false, voidsSignIns: false },
+  password_changed: { barsAssertions: false, voidsSignIns: true },
+  factor_added: { barsAssertions: false, voidsSignIns: true },
+  second_factor_required: { barsAssertions: false, voidsSignIns: false },
+  provider_unlinked: { barsAssertions: false, voidsSignIns: true },
+  // The account's state keeps them out, or is meant not to: the same assertion works after reactivation.
+  deactivated: { barsAssertions: false, voidsSignIns: true },
+  deleted: { barsAssertions: false, voidsSignIns: false },
+};
+
+function isEndedBy(end: SessionEnd, { id, method, issuer }: SessionRow): boolean {
+  if ('only' in end) return id === end.only;
+  if ('except' in end) return id !== end.except;
+  // A provider's session with no issuer is older than that column, and may be from any.
+  if ('issuer' in end) return issuer === null ? method === 'google' || method === 'oidc' : issuer === end.issuer;
+  if (end.why === 'signed_out_of_access') return method === 'cloudflare';
+  return end.why !== 'second_factor_required' || !NEEDS_NO_SECOND_FACTOR.includes(method);
+}
+
+/** The only way that a live session ends. Returns how many did, and the person's row as it now is. */
+export async function endSessions(
+  change: Change,
+  user: UserRow,
+  end: SessionEnd,
+): Promise<{ ended: number; user: UserRow }> {
+  const { tx, now } = change;
+  const { barsAssertions, voidsSignIns } = ENDINGS[end.why];
+  // Expired ones too: the clock may be wrong.
+  const all = await tx<SessionRow>('sessions').where({ user_id: user.id });
+  const ending = all.filter((session) => isEndedBy(end, session));
+  for (let start = 0; start < ending.length; start += IDS_PER_QUERY) {
+    const ids = ending.slice(start, start + IDS_PER_QUERY).map(({ id }) => id);
+    await tx('sessions').whereIn('id', ids).delete();
+  }
+
+  if (barsAssertions) {
+    const assertionsOf = (sessions: SessionRow[]): string[] => sessions.flatMap((row) => row.assertion_id ?? []);
+    const assertions = tx('assertions').where({ user_id: user.id, barred_at: null });
+    // An assertion may outlive its session, so ending many bars also those that have none.
+    if ('only' in end) assertions.whereIn('id', assertionsOf(ending));
+    else assertions.whereNotIn('id', assertionsOf(all.filter((session) => !isEndedBy(end, session))));
+    await assertions.update({ barred_at: now });
+  }
+  await change.invalidate(user.id);
+  const ended = ending.filter((session) => session.expires_at > now).length;
+  return { ended, user: voidsSignIns ? await renewStamp(change, user) : user };
 }
 
 export function startSession(identity: Identity, proof: Proof, client: Client): Promise<SessionOutcome> {
@@ -101,5 +167,6 @@ export function startSession(identity: Identity, proof: Proof, client: Client): 
 }
 
 export function liveSessions(db: Knex, now: number, match: Partial<SessionRow>): Promise<SessionRow[]> {
-  return db<SessionRow>('sessions').where(match).where('expires_at', '>', now).orderBy('created_at', 'desc');
+  const unexpired = db<SessionRow>('sessions').where(match).where('expires_at', '>', now);
+  return unexpired.where('created_at', '<', now + CLOCK_ERROR).orderBy('created_at', 'desc');
 }

@@ -1,13 +1,14 @@
-import { SettingsError } from '../config/settings.ts';
+import { type Settings, SettingsError } from '../config/settings.ts';
 import { type Change, commit } from './change.ts';
 import { limitGuess, type RateLimited } from './guess-limits.ts';
+import { insertLink } from './links.ts';
 import { namesProblem, passwordProblem } from './password-policy.ts';
 import { storePassword } from './passwords.ts';
 import { sameSecret } from './secrets.ts';
 import { setupIsOpen } from './setup-state.ts';
 import type { Identity, Refused } from './types.ts';
 import { applyPatch } from './user-changes.ts';
-import { findUser, insertUser, type NewUser, type UserRow } from './users.ts';
+import { domainIsListed, findUser, insertUser, type NewUser, type UserRow } from './users.ts';
 
 export type SetupRefusal = Refused<'setup_closed' | 'wrong_token' | 'deactivated'> | RateLimited;
 
@@ -21,6 +22,20 @@ export interface FirstAdmin {
 
 export function setupToken({ settings, secrets }: Identity): string {
   return settings.bootstrapToken ?? secrets.derive('setup token');
+}
+
+/** Whether Access or a provider would admit this address, so that it needs no password. */
+export function signsInElsewhere({ cloudflare, google, oidc, allowedDomains }: Settings, email = ''): boolean {
+  const lists = [cloudflare?.allowedDomains, (google ?? oidc) && allowedDomains];
+  return lists.some((domains) => domains && (domains.length === 0 || domainIsListed(email, domains)));
+}
+
+/** Setup's session lasts a day. Someone with no other way in gets a link to a password, and may ask for more by mail. */
+async function leaveWayBack(identity: Identity, change: Change, user: UserRow): Promise<string | undefined> {
+  if (user.password_hash !== null || signsInElsewhere(identity.settings, user.email)) return undefined;
+  await change.tx('users').where({ id: user.id, invited_at: null }).update({ invited_at: change.now });
+  identity.log.warn({ email: user.email }, 'the first admin has no password: open the password_url of the reply');
+  return insertLink(identity, change, user, 'invitation');
 }
 
 /** Undefined for a deactivated account: setup does not undo that. */
@@ -51,7 +66,7 @@ export async function runSetup(
   identity: Identity,
   { token, email, name, password }: FirstAdmin,
   address: string,
-): Promise<{ ok: true; user: UserRow } | SetupRefusal> {
+): Promise<{ ok: true; user: UserRow; passwordUrl?: string } | SetupRefusal> {
   const checked = await checkSetupToken(identity, token, address);
   if (!checked.ok) return checked;
   const passwordHash = password === undefined ? undefined : await identity.hasher.hash(password);
@@ -64,7 +79,7 @@ export async function runSetup(
     // waits for a second factor and there is no password to come back with.
     if (identity.settings.requireSecondFactor === 'nobody')
       await change.tx('state').update({ setup_closed_at: change.now });
-    return { ok: true, user };
+    return { ok: true, user, passwordUrl: await leaveWayBack(identity, change, user) };
   });
 }
 

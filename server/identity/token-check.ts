@@ -26,7 +26,7 @@ async function verify(identity: Identity, token: string, app: string | null): Pr
   const user = await findUser(identity.db.read, { id: row.user_id });
   if (expiresAt <= now || !user || user.deactivated_at !== null) return { ok: false };
 
-  if (now - (row.last_seen_at ?? 0) >= MINUTE) identity.backlog.seen('tokens', row.id);
+  if (Math.abs(now - (row.last_seen_at ?? 0)) >= MINUTE) identity.backlog.seen('tokens', row.id);
   return {
     ok: true,
     principal: { user: toUser(user), method: 'token', credentialId: row.id, authenticatedAt: 0, expiresAt },

@@ -1,10 +1,10 @@
 import type { Knex } from 'knex';
-import { commit } from './change.ts';
+import { type Change, commit } from './change.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging } from './paging.ts';
 import { mintCredential } from './secrets.ts';
 import { TOKEN_PREFIX, type TokenRow } from './token-check.ts';
 import { type Actor, DAY, type Identity, isoTime, type Refused } from './types.ts';
-import { findUser } from './users.ts';
+import { findUser, type UserRow } from './users.ts';
 
 export const MAX_LIVE_TOKENS = 100;
 
@@ -67,6 +67,10 @@ function liveTokenIds(db: Knex, now: number, userId: string): Promise<string[]> 
     .pluck('id');
 }
 
+export async function liveTokenCount({ db, clock }: Identity, userId: string): Promise<number> {
+  return (await liveTokenIds(db.read, clock(), userId)).length;
+}
+
 export function createToken(
   identity: Identity,
   actor: Actor,
@@ -99,6 +103,19 @@ export function createToken(
   });
 }
 
+async function deleteToken(change: Change, { id, name, app, user_id }: TokenRow, owner?: UserRow): Promise<void> {
+  await change.tx('tokens').where({ id }).delete();
+  await change.audit('token.revoked', owner?.email ?? null, { id, name, app });
+  await change.invalidate(user_id);
+}
+
+/** After a theft: a stolen session may have made some. Returns how many there were. */
+export async function revokeAllTokens(change: Change, owner: UserRow): Promise<number> {
+  const rows = await change.tx<TokenRow>('tokens').where({ user_id: owner.id });
+  for (const row of rows) await deleteToken(change, row, owner);
+  return rows.length;
+}
+
 /** `owner` is the user whose token it must be, or "anyone" when an admin asks. */
 export function revokeToken(
   identity: Identity,
@@ -109,10 +126,7 @@ export function revokeToken(
   return commit(identity, actor, async (change) => {
     const row = await change.tx<TokenRow>('tokens').where({ id }).first();
     if (!row || (owner !== 'anyone' && row.user_id !== owner.id)) return { ok: false, reason: 'not_found' };
-    await change.tx('tokens').where({ id }).delete();
-    const user = await findUser(change.tx, { id: row.user_id });
-    await change.audit('token.revoked', user?.email ?? null, { id, name: row.name, app: row.app });
-    await change.invalidate(row.user_id);
+    await deleteToken(change, row, await findUser(change.tx, { id: row.user_id }));
     return { ok: true, token: toToken(row) };
   });
 }

@@ -71,6 +71,8 @@ export const SECOND = 1000;
 export const MINUTE = 60 * SECOND;
 export const HOUR = 60 * MINUTE;
 export const DAY = 24 * HOUR;
+/** What is dated this far ahead was made under a wrong clock, and must not last until that date. */
+export const CLOCK_ERROR = DAY;
 
 export function isoTime(time: number): string;
 export function isoTime(time: number | null): string | null;

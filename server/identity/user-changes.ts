@@ -1,11 +1,12 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Role, Settings } from '../config/settings.ts';
 import { type Change, commit } from './change.ts';
-import { mustHaveSecondFactor } from './second-factor.ts';
-import { endSingleFactorSessions } from './sessions.ts';
+import { hasSecondFactor, mustHaveSecondFactor } from './second-factor.ts';
+import { sha256 } from './secrets.ts';
+import { endSessions } from './sessions.ts';
 import { closeSetupIfDue } from './setup-state.ts';
 import type { Actor, Identity, Refused, User } from './types.ts';
-import { findUser, insertUser, type NewUser, renewStamp, toUser, type UserRow } from './users.ts';
+import { findUser, insertUser, type NewUser, toUser, type UserRow } from './users.ts';
 
 /** Already validated. */
 export interface UserPatch {
@@ -15,11 +16,13 @@ export interface UserPatch {
   active?: boolean;
 }
 
-export type ChangeRefusal = 'not_found' | 'email_taken' | 'last_admin' | 'own_account' | 'token_not_allowed';
+export type ChangeRefusal =
+  'not_found' | 'changed_meanwhile' | 'email_taken' | 'last_admin' | 'own_account' | 'token_not_allowed';
 export type UserOutcome = { ok: true; user: User } | Refused<ChangeRefusal>;
 
 export const CHANGE_REFUSALS: Record<ChangeRefusal, string> = {
   not_found: 'There is no such person.',
+  changed_meanwhile: 'Nothing was saved: these details changed after you opened the page. They are now up to date.',
   email_taken: 'Someone with that address already has an account.',
   last_admin: 'This is the last active admin. Make someone else an admin first.',
   own_account: 'You cannot deactivate or delete your own account. Ask another admin.',
@@ -77,11 +80,13 @@ export async function applyPatch(
       deactivated_at: after.active ? null : (row.deactivated_at ?? now),
     });
   if (before.active && !after.active) {
-    for (const table of ['sessions', 'tokens', 'links']) await tx(table).where({ user_id: row.id }).delete();
-    await renewStamp(change, row);
+    for (const table of ['tokens', 'links']) await tx(table).where({ user_id: row.id }).delete();
+    await endSessions(change, row, { why: 'deactivated' });
   }
-  if (mustHaveSecondFactor(settings, after) && !mustHaveSecondFactor(settings, before))
-    await endSingleFactorSessions(change, row.id);
+  // With no factor to show, someone whom the rule has just begun to cover signs in again and enrols.
+  const newlyCovered = mustHaveSecondFactor(settings, after) && !mustHaveSecondFactor(settings, before);
+  if (newlyCovered && !(await hasSecondFactor(tx, row.id)))
+    await endSessions(change, row, { why: 'second_factor_required' });
   const pick = (user: User): object => Object.fromEntries(fields.map((key) => [key, user[key]]));
   await change.audit('user.changed', row.email, { before: pick(before), after: pick(after) });
   await change.invalidate(row.id);
@@ -89,10 +94,24 @@ export async function applyPatch(
   return { ok: true, user: after };
 }
 
-export function updateUser(identity: Identity, actor: Actor, id: string, patch: UserPatch): Promise<UserOutcome> {
+/** A form posts all its fields, so an old tab could otherwise undo another admin's demotion unnoticed. */
+export function versionOf({ name, role, groups }: UserRow): string {
+  return sha256(JSON.stringify([name, role, groups]));
+}
+
+/** With `version`, nothing changes unless the person is still as a form showed them. */
+export function updateUser(
+  identity: Identity,
+  actor: Actor,
+  id: string,
+  patch: UserPatch,
+  version?: string,
+): Promise<UserOutcome> {
   return commit(identity, actor, async (change): Promise<UserOutcome> => {
     const row = await findUser(change.tx, { id });
-    return row ? applyPatch(identity.settings, change, row, patch) : { ok: false, reason: 'not_found' };
+    if (!row) return { ok: false, reason: 'not_found' };
+    if (version !== undefined && version !== versionOf(row)) return { ok: false, reason: 'changed_meanwhile' };
+    return applyPatch(identity.settings, change, row, patch);
   });
 }
 
@@ -104,11 +123,11 @@ export function deleteUser(identity: Identity, actor: Actor, id: string): Promis
     if (actor.userId === id) return { ok: false, reason: 'own_account' };
 
     const user = toUser(row);
+    await endSessions(change, row, { why: 'deleted' });
     await change.tx('users').where({ id }).delete();
     await change.audit('user.deleted', user.email, {
       before: { name: user.name, role: user.role, groups: user.groups },
     });
-    await change.invalidate(id);
     return { ok: true, user };
   });
 }

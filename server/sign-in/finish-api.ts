@@ -11,12 +11,16 @@ export async function finishApiSignIn(
   ctx: Context,
   proof: Proof,
   code: string | undefined,
+  more: object = {},
 ): Promise<void> {
   const client = services.clientOf(ctx.req);
   let outcome = await startSession(services, proof, client);
   if (!outcome.ok && outcome.reason === 'second_factor_required' && code) {
     const problem = await passCode(services, ctx, proof, code);
-    if (problem) throw problem;
+    if (problem) {
+      logFirstFactor(services, proof, client);
+      throw problem;
+    }
     outcome = await startSession(services, { ...proof, secondFactorPassed: true }, client);
   }
   if (!outcome.ok) {
@@ -26,5 +30,5 @@ export async function finishApiSignIn(
   }
   const { id, email, role } = outcome.principal.user;
   const token = await signSessionJwt(services, outcome.principal, GATEHOUSE_AUDIENCE);
-  ctx.body = { access_token: token, token_type: 'bearer', user_id: id, email, role };
+  ctx.body = { access_token: token, token_type: 'bearer', user_id: id, email, role, ...more };
 }

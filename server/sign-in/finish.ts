@@ -36,6 +36,15 @@ export function logFirstFactor({ log }: Services, { user, method }: Proof, { add
   log.info({ email: user.email, method, address }, 'first factor passed');
 }
 
+/**
+ * A Bearer request skips the CSRF check, on the promise that it sets no cookie. Call this before looking at a
+ * credential, or the refusal would tell a right one from a wrong one.
+ */
+export function refuseBearer(ctx: Context): void {
+  if (bearerToken(ctx.req) !== undefined)
+    throw invalidInput('A request with a Bearer header cannot sign a browser in.');
+}
+
 /** Starts the session and sets the cookie, or asks for the second factor. Returns where the browser goes now. */
 export async function completeSignIn(
   services: Services,
@@ -43,9 +52,7 @@ export async function completeSignIn(
   proof: Proof,
   next: string | undefined,
 ): Promise<string> {
-  // A Bearer request skips the CSRF check, on the promise that it sets no cookie.
-  if (bearerToken(ctx.req) !== undefined)
-    throw invalidInput('A request with a Bearer header cannot sign a browser in.');
+  refuseBearer(ctx);
   const client = services.clientOf(ctx.req);
   const state = browserState(ctx);
   const outcome = await startSession(services, proof, client);

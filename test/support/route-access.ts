@@ -61,6 +61,7 @@ const ROUTES_BY_ACCESS = {
     'GET POST /account/totp',
     'GET POST /account/totp/remove',
     'GET POST /account/recovery-codes',
+    'GET POST /account/providers/:id/unlink',
   ],
   "an admin's session or token": [
     'GET /admin',

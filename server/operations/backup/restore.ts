@@ -125,6 +125,8 @@ export async function restoreBackup(
       // PostgreSQL's counter does not notice rows that bring their own ids.
       if (db.engine === 'postgres')
         await change.tx.raw("select setval(pg_get_serial_sequence('audit', 'id'), max(id)) from audit");
+      // The last time that is known to have come, should this machine's clock be ahead.
+      await change.tx('state').update({ trusted_time: Date.parse(header.created_at), clock_doubted_since: null });
       await change.audit('backup.restored', null, { taken_at: header.created_at, users: rows.users });
       return { takenAt: header.created_at, rows };
     });

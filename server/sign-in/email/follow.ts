@@ -1,12 +1,14 @@
 import { bearerToken } from '../../http/bearer.ts';
-import { formField, queryParam } from '../../http/input.ts';
+import { formField, isTicked, queryParam } from '../../http/input.ts';
 import { requestedNext, withNext } from '../../http/next.ts';
 import { renderPage } from '../../http/pages.ts';
 import { Problem } from '../../http/problem.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
+import { identify } from '../../http/visitor.ts';
 import { type HeldLink, usePasswordLink, useSignInLink } from '../../identity/link-use.ts';
 import { LINKS, type LinkPurpose, linkOwner } from '../../identity/links.ts';
 import { namesProblem, passwordProblem } from '../../identity/password-policy.ts';
+import { liveTokenCount } from '../../identity/tokens.ts';
 import { isNewcomer, type UserRow } from '../../identity/users.ts';
 import { securityMail } from '../../mail/messages.ts';
 import { finishSignIn } from '../finish.ts';
@@ -22,9 +24,13 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
     return owner && { purpose, token, owner, address: services.clientOf(ctx.req).address };
   }
 
-  function showLink(ctx: Context, { token, owner }: HeldLink, error?: string): Promise<void> {
+  async function showLink(ctx: Context, { token, owner }: HeldLink, error?: string): Promise<void> {
     const view = purpose === 'sign-in' ? 'sign-in/link-confirm' : 'sign-in/link-password';
-    const locals = { purpose, token, email: owner.email, next: requestedNext(ctx), error };
+    const tokens = {
+      tokenCount: await liveTokenCount(services, owner.id),
+      revokeTokens: isTicked(ctx, 'revoke_tokens'),
+    };
+    const locals = { ...tokens, purpose, token, email: owner.email, next: requestedNext(ctx), error };
     return renderPage(services, ctx, view, locals, error ? 400 : 200);
   }
 
@@ -33,8 +39,12 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
     return renderPage(services, ctx, 'sign-in/link-dead', { lasts, askAgain }, 410);
   }
 
-  async function setPassword(link: HeldLink, password: string): Promise<UserRow | undefined> {
-    const user = await usePasswordLink(services, link, password);
+  async function setPassword(ctx: Context, link: HeldLink, password: string): Promise<UserRow | undefined> {
+    // Barring the assertion of the very browser that holds the link would shut its owner out of Access.
+    const here = await identify(services, ctx.req);
+    const keptSessionId = here?.method === 'cloudflare' ? here.credentialId : undefined;
+    const revokeTokens = isTicked(ctx, 'revoke_tokens');
+    const user = await usePasswordLink(services, link, password, { keptSessionId, revokeTokens });
     if (user && !isNewcomer(link.owner)) {
       const what = 'A new password was set for your account with a link, and your other sessions were ended.';
       services.mailer?.send(securityMail(services.settings, user, what));
@@ -60,7 +70,8 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
       (passwordProblem(password) ?? namesProblem(password, link.owner.email, services.settings.name));
     if (problem) return showLink(ctx, link, problem);
 
-    const user = link && (await (purpose === 'sign-in' ? useSignInLink(services, link) : setPassword(link, password)));
+    const user =
+      link && (await (purpose === 'sign-in' ? useSignInLink(services, link) : setPassword(ctx, link, password)));
     if (user) return finishSignIn(services, ctx, { user, method: 'email' }, requestedNext(ctx));
     services.backlog.refused({ method: 'email', reason: 'dead_link', address: services.clientOf(ctx.req).address });
     await showDeadLink(ctx);

@@ -66,7 +66,7 @@ function providerRoutes(router: Routes, services: Services, provider: Provider):
     // This way in asks for no second factor, so its owner must hear of it.
     if (linkedNow && !isNewcomer(user))
       tellOwner(services, user, `An account at ${provider.name} was linked to yours, and can now sign in as you.`);
-    await finishSignIn(services, ctx, { user, method }, next);
+    await finishSignIn(services, ctx, { user, method, issuer: redeemed.person.issuer }, next);
   });
 }
 

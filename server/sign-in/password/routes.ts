@@ -6,7 +6,7 @@ import { Problem, rateLimited } from '../../http/problem.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { checkPassword } from '../../identity/passwords.ts';
 import type { Proof } from '../../identity/sessions.ts';
-import { finishSignIn } from '../finish.ts';
+import { finishSignIn, refuseBearer } from '../finish.ts';
 import { finishApiSignIn } from '../finish-api.ts';
 
 const VIEW = 'sign-in/password';
@@ -23,6 +23,7 @@ export function passwordRoutes(router: Routes, services: Services): void {
   router.get('/login/password', (ctx) => renderPage(services, ctx, VIEW, { next: requestedNext(ctx) }));
 
   router.post('/login/password', async (ctx) => {
+    refuseBearer(ctx);
     const email = formField(ctx, 'email');
     const next = requestedNext(ctx);
     const proof = await prove(ctx, email, formField(ctx, 'password'));

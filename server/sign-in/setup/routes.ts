@@ -5,9 +5,9 @@ import { Problem, rateLimited } from '../../http/problem.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { identify } from '../../http/visitor.ts';
 import { emailField, newPasswordField, optionalNameField, passwordIsNoName } from '../../identity/fields.ts';
-import { runSetup, type SetupRefusal } from '../../identity/setup.ts';
+import { runSetup, type SetupRefusal, signsInElsewhere } from '../../identity/setup.ts';
 import { setupIsOpen } from '../../identity/setup-state.ts';
-import { finishSignIn } from '../finish.ts';
+import { finishSignIn, refuseBearer } from '../finish.ts';
 import { finishApiSignIn } from '../finish-api.ts';
 
 const VIEW = 'sign-in/setup';
@@ -52,6 +52,7 @@ export function setupRoutes(router: Routes, services: Services): void {
 
   router.post('/setup', async (ctx) => {
     await refuseOnceClosed();
+    refuseBearer(ctx);
     const values = {
       token: formField(ctx, 'token') || queryParam(ctx, 'token'),
       email: formField(ctx, 'email'),
@@ -59,10 +60,9 @@ export function setupRoutes(router: Routes, services: Services): void {
     };
     const password = formField(ctx, 'password');
     const locals = { values, passwordIsOptional };
-    const input = firstAdmin.safeParse({
-      ...values,
-      password: password === '' && passwordIsOptional ? undefined : password,
-    });
+    const mayGoWithout =
+      passwordIsOptional && signsInElsewhere(services.settings, emailField.safeParse(values.email).data);
+    const input = firstAdmin.safeParse({ ...values, password: password === '' && mayGoWithout ? undefined : password });
     if (!input.success) return renderPage(services, ctx, VIEW, { ...locals, errors: fieldErrors(input.error) }, 400);
 
     const outcome = await runSetup(services, input.data, services.clientOf(ctx.req).address);
@@ -76,6 +76,7 @@ export function setupRoutes(router: Routes, services: Services): void {
     const input = jsonInput(ctx, firstAdmin);
     const outcome = await runSetup(services, input, services.clientOf(ctx.req).address);
     if (!outcome.ok) throw toProblem(outcome);
-    await finishApiSignIn(services, ctx, { user: outcome.user, method: 'setup' }, input.code);
+    const { user, passwordUrl } = outcome;
+    await finishApiSignIn(services, ctx, { user, method: 'setup' }, input.code, { password_url: passwordUrl });
   });
 }
