@@ -104,6 +104,9 @@ const CEREMONY_FAULTS = [
   ['another relying party', { rpId: 'example.com' }],
   ['another challenge', { challenge: 'c29tZXRoaW5nIGVsc2U' }],
   ['no user verification', { verified: false }],
+  ['the mark crossOrigin', { crossOrigin: true }],
+  ['a crossOrigin that is no boolean', { crossOrigin: 'true' }],
+  ['the origin of a framing page', { crossOrigin: false, topOrigin: 'https://evil.example.com' }],
 ];
 
 for (const [title, faults] of [

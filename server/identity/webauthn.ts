@@ -44,6 +44,7 @@ const assertion = envelope.extend({
     userHandle: z.base64url().nullish(),
   }),
 });
+const unframed = z.object({ crossOrigin: z.literal(false).optional(), topOrigin: z.never().optional() });
 export type Assertion = z.output<typeof assertion>;
 
 /** The one origin on which passkeys work. There is none when browsers would refuse `SERVER_URL` as a relying party. */
@@ -80,6 +81,13 @@ async function orRefuse<T>({ log }: Identity, verify: () => Promise<T | undefine
   }
 }
 
+/** No page here may be framed, so an answer from a frame was asked for by another site. The library does not look. */
+async function refuseFramed(clientDataJSON: string): Promise<void> {
+  const { decodeClientDataJSON } = await import('@simplewebauthn/server/helpers');
+  if (!unframed.safeParse(decodeClientDataJSON(clientDataJSON)).success)
+    throw new Error('The answer is marked crossOrigin, or has a topOrigin');
+}
+
 export function userHandleOf(userId: string): string {
   return Buffer.from(userId).toString('base64url');
 }
@@ -111,6 +119,7 @@ export async function verifyRegistration(identity: Identity, answer: Answer): Pr
   const { decodeAttestationObject } = await import('@simplewebauthn/server/helpers');
   return orRefuse(identity, async () => {
     const { response, ...posted } = registration.parse(JSON.parse(answer.credential));
+    await refuseFramed(response.clientDataJSON);
     // None was asked for. Given certificates, the library would fetch the revocation lists that they name.
     const attestation = decodeAttestationObject(bytes(response.attestationObject));
     const selfSigned = attestation.get('fmt') === 'packed' && attestation.get('attStmt').get('x5c') === undefined;
@@ -160,6 +169,7 @@ export async function verifyAssertion(
 ): Promise<number | undefined> {
   const { verifyAuthenticationResponse } = await import('@simplewebauthn/server');
   return orRefuse(identity, async () => {
+    await refuseFramed(posted.response.clientDataJSON);
     const { verified, authenticationInfo } = await verifyAuthenticationResponse({
       ...expectations(identity.settings, challenge),
       response: { ...posted, response: { ...posted.response, userHandle: undefined }, clientExtensionResults: {} },

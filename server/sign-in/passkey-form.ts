@@ -9,7 +9,8 @@ import type { Answer } from '../identity/webauthn.ts';
 export const PASSKEY_REFUSALS: Record<PasskeyRefusal, string> = {
   expired: 'That passkey request has expired or was used already. Try again.',
   unknown_passkey: 'That passkey is not registered for this sign-in. It may have been removed. Use another way.',
-  bad_passkey: 'That passkey could not be verified. Try again, or use another way.',
+  bad_passkey:
+    'That passkey could not be verified. A security key needs a PIN or a fingerprint. Try again, or use another way.',
 };
 
 export function askedBrowser(services: Services, ctx: Context, userId?: string): Asked {

@@ -5,7 +5,7 @@ import { scan } from '../support/totp.ts';
 
 const ALICE = 'alice@example.com';
 
-async function start(t, options = {}) {
+async function start(t, options = {}, device = {}) {
   const gatehouse = await startGatehouse(t, options);
   await gatehouse.addUser(ALICE);
   const chromium = await openChromium(t);
@@ -19,6 +19,7 @@ async function start(t, options = {}) {
       hasResidentKey: true,
       hasUserVerification: true,
       isUserVerified: true,
+      ...device,
     },
   });
   const press = (name) => page.getByRole('button', { name, exact: true }).click();
@@ -154,3 +155,26 @@ test('the button does not show without script, over plain HTTP, or on another or
   await checkPage(t, page, 'new-passkey-elsewhere');
   t.deepEqual(errors, []);
 });
+
+for (const [title, device] of [
+  ['with no PIN', {}],
+  ['that speaks only U2F', { protocol: 'u2f', hasResidentKey: false }],
+]) {
+  test(`a security key ${title} is told what it needs`, async (t) => {
+    const key = { transport: 'usb', hasUserVerification: false, isUserVerified: false, ...device };
+    const { page, url, db, errors, press, heading, givePassword } = await start(t, {}, key);
+    await givePassword();
+    await heading('Hello, alice');
+    await page.goto(`${url}/account/passkeys/new`);
+    await page.getByLabel('Current password').fill(PASSWORD);
+    await press('Add a passkey');
+    t.regex(await page.getByRole('alert').innerText(), /security key needs a PIN or a fingerprint/);
+    await checkPage(t, page, 'new-passkey-without-pin');
+    t.deepEqual(await db('passkeys'), []);
+
+    await press('Sign out');
+    await press('Sign in with a passkey');
+    t.regex(await page.getByRole('alert').innerText(), /security key needs a PIN or a fingerprint/);
+    t.deepEqual(errors, []);
+  });
+}

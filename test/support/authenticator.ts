@@ -37,7 +37,8 @@ export function createAuthenticator({ counts = true, id = randomBytes(16), seed 
   let uses = 0;
   let owner: string;
 
-  const clientData = (type, { challenge, origin }) => Buffer.from(JSON.stringify({ type, challenge, origin }));
+  const clientData = (type, { challenge, origin, crossOrigin, topOrigin }) =>
+    Buffer.from(JSON.stringify({ type, challenge, origin, crossOrigin, topOrigin }));
   const header = ({ rpId, verified = true, counter = counts ? ++uses : 0 }, flags = 0) =>
     Buffer.concat([sha256(rpId), Buffer.of(PRESENT | (verified ? VERIFIED : 0) | flags), bigEndian(counter, 4)]);
   const signature = (authData, data) => sign('sha256', Buffer.concat([authData, sha256(data)]), privateKey);

@@ -2,8 +2,11 @@
 
 /** Half of a challenge's life on the server. */
 const RENEW_AUTOFILL_MS = 5 * 60 * 1000;
+const NEEDS = 'A security key needs a PIN or a fingerprint, and must be able to store passkeys.';
 const FAILURES = {
-  NotAllowedError: 'No passkey was used. Try again, or choose another way.',
+  // For privacy, browsers report a key that cannot verify its owner just as they do a press of "Cancel".
+  NotAllowedError: `No passkey was used. ${NEEDS} Try again, or choose another way.`,
+  ConstraintError: `This device cannot hold a passkey as it is set up. A phone or computer needs a screen lock. ${NEEDS}`,
   InvalidStateError: 'This device already has a passkey for your account.',
 };
 
