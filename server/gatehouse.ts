@@ -5,6 +5,7 @@ import { createClientReader } from './http/client-address.ts';
 import { createOutbound } from './http/outbound.ts';
 import type { Routes, Services } from './http/services.ts';
 import { createTemplates } from './http/templates.ts';
+import { withTwinsAllowed } from './identity/app-access.ts';
 import { type IdentityOptions, openIdentity } from './identity/open.ts';
 import { seedAdmin, setupToken } from './identity/setup.ts';
 import { setupIsOpen } from './identity/setup-state.ts';
@@ -27,16 +28,19 @@ export interface Instance {
 export async function openInstance(settings: Settings, options: IdentityOptions): Promise<Instance> {
   const identity = await openIdentity(settings, options);
   for (const warning of settings.warnings) identity.log.warn(warning);
-  await seedAdmin(identity).catch(async (error: unknown) => {
-    await identity.close();
-    throw error;
-  });
+  const apps = await seedAdmin(identity)
+    .then(() => Promise.all(settings.apps.map((app) => withTwinsAllowed(identity.db.read, app))))
+    .catch(async (error: unknown) => {
+      await identity.close();
+      throw error;
+    });
 
   const services: Services = {
     ...identity,
+    settings: { ...identity.settings, apps },
     ...createClientReader(settings.trustedProxies),
     templates: createTemplates(settings),
-    mailer: settings.mail && createMailer(settings.mail, settings.name, identity.log),
+    mailer: settings.mail && createMailer(settings.mail, settings, identity.log),
     outbound: createOutbound(settings),
     visits: new WeakMap(),
   };

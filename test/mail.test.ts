@@ -3,7 +3,8 @@ import { linkMail } from '../server/mail/messages.ts';
 import { unescapeHtml } from './support/browser.ts';
 import { startGatehouse } from './support/gatehouse.ts';
 import { eventually } from './support/loopback.ts';
-import { linkIn, startMailbox } from './support/mailbox.ts';
+import { createAuthority, linkIn, startMailbox } from './support/mailbox.ts';
+import { runCommand } from './support/process.ts';
 
 const ANN = { email: 'ann@example.com', name: 'Ann' };
 const LINK = `https://auth.example.com/login/email/confirm?token=${'5ec2e7'.repeat(15)}&next=%2Ftokens`;
@@ -119,4 +120,80 @@ test('where TLS is required, nothing is sent to a server without it', async (t) 
   send();
   t.like(await failure(), { code: 'ETLS' });
   t.deepEqual(mailbox.messages, []);
+});
+
+for (const [url, greeting] of [
+  ['https://auth.example.com:8443', 'auth.example.com'],
+  ['https://bücher.example', 'xn--bcher-kva.example'],
+  ['http://192.0.2.7:3000', '[192.0.2.7]'],
+  ['http://[2001:db8::7]', '[ipv6:2001:db8::7]'],
+]) {
+  test(`with SERVER_URL=${url}, mail greets as ${greeting}`, async (t) => {
+    const { send, mailbox } = await startMailer(t, { env: { SERVER_URL: url, SMTP_FROM: 'id@example.com' } });
+    send();
+    t.is((await mailbox.next()).greeting, greeting);
+  });
+}
+
+test('a mail tells SendGrid to leave its links alone', async (t) => {
+  const { send, mailbox } = await startMailer(t);
+  send();
+  const { filters } = JSON.parse((await mailbox.next()).headers.get('x-smtpapi'));
+  t.deepEqual(filters.clicktrack.settings, { enable: 0, enable_text: false });
+});
+
+async function doctorOnMail(t, env) {
+  const { stdout } = await runCommand(t, ['doctor', '--json'], { env });
+  const { status, detail, fix } = JSON.parse(stdout).checks.find(({ name }) => name === 'mail');
+  return `${status}: ${detail} ${fix}`;
+}
+
+for (const tls of ['starttls', 'implicit']) {
+  test(`${tls}: a private authority is named as the fault, and trusted through NODE_EXTRA_CA_CERTS`, async (t) => {
+    const { authority, issue } = createAuthority(t);
+    const smtp = { ...issue(), secure: tls === 'implicit' };
+    const { send, mailbox, failure, env, addUser, server, logs } = await startMailer(t, {
+      smtp,
+      env: { SMTP_TLS: tls },
+    });
+    await addUser(ANN.email);
+    send();
+    const { code, cause, fix } = await failure();
+    t.is(code, 'UNABLE_TO_VERIFY_LEAF_SIGNATURE');
+    t.regex(`${cause} ${fix}`, /certificate is not signed by a trusted authority.*NODE_EXTRA_CA_CERTS/);
+    await server.close();
+    t.like(
+      logs.find(({ level }) => level === 'error'),
+      { msg: 'mail could not be sent', code, cause },
+    );
+    t.regex(await doctorOnMail(t, env), /^failed: .*trusted authority.*NODE_EXTRA_CA_CERTS/);
+    t.deepEqual(mailbox.messages, []);
+
+    await runCommand(t, ['users', 'reset-second-factor', ANN.email], {
+      env: { ...env, NODE_EXTRA_CA_CERTS: authority },
+    });
+    t.like(await mailbox.next(), { recipients: [ANN.email], secure: true, greeting: 'localhost' });
+  });
+}
+
+test('a trusted certificate for another host is refused, and the doctor says so', async (t) => {
+  const { authority, issue } = createAuthority(t);
+  const { env } = await startMailer(t, { smtp: issue('DNS:mail.example.com'), env: { SMTP_TLS: 'starttls' } });
+  t.regex(await doctorOnMail(t, { ...env, NODE_EXTRA_CA_CERTS: authority }), /^failed: .*another host name.*SMTP_HOST/);
+});
+
+test('an expired certificate is named', async (t) => {
+  // The certificate that smtp-server comes with has expired.
+  const smtp = { disabledCommands: [] };
+  const { send, failure } = await startMailer(t, { smtp, env: { SMTP_TLS: 'starttls' } });
+  send();
+  const { code, cause } = await failure();
+  t.is(code, 'CERT_HAS_EXPIRED');
+  t.regex(cause, /certificate has expired/);
+});
+
+test('implicit TLS to a port that speaks plain SMTP points at SMTP_TLS', async (t) => {
+  const { send, failure } = await startMailer(t, { env: { SMTP_TLS: 'implicit' } });
+  send();
+  t.regex((await failure()).fix, /SMTP_TLS/);
 });

@@ -1,4 +1,4 @@
-import { normalizeEmail } from '../config/addresses.ts';
+import { newAddressProblem, normalizeEmail } from '../config/addresses.ts';
 import type { Role, Settings } from '../config/settings.ts';
 import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
 import { resetSecondFactor } from '../identity/factor-changes.ts';
@@ -75,6 +75,8 @@ export async function list(settings: Settings, { json }: { json?: boolean }): Pr
 
 export async function add(settings: Settings, typed: string, role: Role): Promise<void> {
   const email = parseEmail(typed);
+  const problem = newAddressProblem(email);
+  if (problem) throw new UsageError(`${JSON.stringify(typed)} cannot be the address of a new account. ${problem}`);
   if (!databaseExists(settings))
     remark(`There was no database at ${describeDatabase(settings)}, so this makes a new one.`);
   await withIdentity(settings, async (identity) => {
@@ -110,7 +112,7 @@ export function resetFactors(settings: Settings, typed: string): Promise<void> {
     print(`${user.email} has no authenticator app, recovery codes or passkeys now, and is signed out everywhere.`);
     if (!settings.mail) return;
     const what = "The server's operator removed your authenticator app, recovery codes and passkeys.";
-    const mailer = createMailer(settings.mail, settings.name, identity.log);
+    const mailer = createMailer(settings.mail, settings, identity.log);
     mailer.send(securityMail(settings, user, what));
     await mailer.close();
   });

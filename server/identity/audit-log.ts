@@ -4,7 +4,7 @@ import { lowerAscii } from '../config/addresses.ts';
 import type { AuditAction, AuditDetail } from './change.ts';
 import { type Page, type Paging, pageOf } from './paging.ts';
 import { type Identity, isoTime } from './types.ts';
-import { findUser } from './users.ts';
+import { findUser, spellingsOf } from './users.ts';
 
 /** More entries than can ever be written out of order: a refusal waits about a second, and they are few. */
 const OUT_OF_ORDER = 500;
@@ -64,6 +64,8 @@ async function openReader({ db: { read }, backlog }: Identity, filter: AuditFilt
   await backlog.flush();
   const { user, action, since, until } = filter;
   const person = user && ((await findUser(read, { id: user }))?.email ?? lowerAscii(user));
+  // Access or a provider may have named them by the twin of their address.
+  const names = person ? await spellingsOf(read, person) : [];
   const firstId = since === undefined ? 0 : await edgeId(read, 'since', since);
   const lastId = until === undefined ? Number.MAX_SAFE_INTEGER : await edgeId(read, 'until', until);
   if (firstId === null || lastId === null) return async () => [];
@@ -79,7 +81,8 @@ async function openReader({ db: { read }, backlog }: Identity, filter: AuditFilt
     };
     if (!person) return matching({});
     // With OR, the database would gather and sort all of this person's entries.
-    const rows = (await Promise.all([matching({ actor: person }), matching({ target: person })])).flat();
+    const queries = names.flatMap((name) => [matching({ actor: name }), matching({ target: name })]);
+    const rows = (await Promise.all(queries)).flat();
     return [...new Map(rows.map((row) => [row.id, row])).values()].sort((a, b) => b.id - a.id).slice(0, limit);
   };
 }

@@ -1,16 +1,23 @@
 import { z } from 'zod';
-import { GROUP_NAME, MAX_EMAIL_LENGTH, normalizeEmail } from '../config/addresses.ts';
+import { GROUP_NAME, MAX_EMAIL_LENGTH, newAddressProblem, normalizeEmail } from '../config/addresses.ts';
 import { ROLES, type Settings } from '../config/settings.ts';
 import { namesProblem, passwordProblem } from './password-policy.ts';
 import { characterCount, cleanName, MAX_GROUPS, MAX_NAME_LENGTH } from './users.ts';
 
 // What people type about a person. Forms, the API and the commands all parse with these.
 
-export const emailField = z.string().transform((text, context) => {
+/** Finds an account, whose address may be one that `emailField` refuses. */
+export const lookupEmailField = z.string().transform((text, context) => {
   const email = normalizeEmail(text);
   if (email) return email;
   context.addIssue(`Enter an email address such as name@example.com, of at most ${MAX_EMAIL_LENGTH} characters.`);
   return z.NEVER;
+});
+
+/** The address of a new account. */
+export const emailField = lookupEmailField.superRefine((email, context) => {
+  const problem = newAddressProblem(email);
+  if (problem) context.addIssue(problem);
 });
 
 /** May be empty, where a default name will do. */

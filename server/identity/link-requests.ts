@@ -1,4 +1,5 @@
 import type { Knex } from 'knex';
+import { limitKeyOf } from '../config/addresses.ts';
 import { commit } from './change.ts';
 import { addToCounter, type Counter, readCounter } from './counters.ts';
 import type { RateLimited } from './guess-limits.ts';
@@ -27,7 +28,7 @@ export async function countLinkRequest(
 ): Promise<{ ok: true } | RateLimited> {
   const { db, clock } = identity;
   const limits: [Counter, number][] = [
-    [{ name: 'mail', window: WINDOW, key: email }, PER_TYPED_ADDRESS],
+    [{ name: 'mail', window: WINDOW, key: limitKeyOf(email) }, PER_TYPED_ADDRESS],
     [{ name: 'mail-network', window: WINDOW, key: networkOf(address) }, PER_NETWORK],
   ];
   async function secondsToWait(from: Knex): Promise<number> {

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Knex } from 'knex';
-import { domainOf } from '../config/addresses.ts';
+import { domainOf, twinOf } from '../config/addresses.ts';
 import { ROLES, type Role } from '../config/settings.ts';
 import type { Change } from './change.ts';
 import { randomId } from './secrets.ts';
@@ -50,8 +50,19 @@ export function toUser(row: UserRow): User {
   };
 }
 
-export function findUser(db: Knex, by: { id: string } | { email: string }): Promise<UserRow | undefined> {
-  return db<UserRow>('users').where(by).first();
+/** An address finds the account that has exactly it, or else the one that has its twin. */
+export async function findUser(db: Knex, by: { id: string } | { email: string }): Promise<UserRow | undefined> {
+  const exact = await db<UserRow>('users').where(by).first();
+  const twin = !exact && 'email' in by && twinOf(by.email);
+  return twin ? db<UserRow>('users').where({ email: twin }).first() : exact;
+}
+
+/** The address and its twin, unless each has an account of its own, as release 0.1.0 allowed. */
+export async function spellingsOf(db: Knex, email: string): Promise<string[]> {
+  const twin = twinOf(email);
+  if (!twin) return [email];
+  const accounts = await db<UserRow>('users').whereIn('email', [email, twin]).pluck('id');
+  return accounts.length > 1 ? [email] : [email, twin];
 }
 
 /** Nobody has used the account yet, so a first way in is no news to its owner. */
@@ -65,7 +76,7 @@ export function hasRole(user: Pick<User, 'role'>, least: Role): boolean {
 
 /** An empty list is the caller's to judge: it means different things for Access and for OpenID providers. */
 export function domainIsListed(email: string, domains: readonly string[]): boolean {
-  return domains.includes(domainOf(email));
+  return domains.includes(domainOf(email)) || domains.includes(domainOf(twinOf(email) ?? email));
 }
 
 /** One line of well-formed text, without the characters that reorder what follows them. */

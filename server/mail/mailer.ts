@@ -1,17 +1,22 @@
+import { isIPv4 } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Transporter } from 'nodemailer';
 import nunjucks from 'nunjucks';
 import pLimit from 'p-limit';
+import { isMailedAsWritten } from '../config/addresses.ts';
 import type { Logger } from '../config/log.ts';
 import { VIEWS_DIR } from '../config/package.ts';
-import type { MailSettings } from '../config/settings.ts';
+import type { MailSettings, Settings } from '../config/settings.ts';
 import { cleanName } from '../identity/users.ts';
+import { failureOf } from './failures.ts';
 
 const RETRY_AFTER_MS = [1000, 10_000, 60_000, 240_000];
 const MAX_UNSENT = 1000;
 /** So that one person, who can have themselves mailed at will, cannot crowd out the others. */
 const MAX_UNSENT_TO_ONE = 20;
 const CLOSING_MS = 2000;
+/** SendGrid would pass each link, secret and all, through its own site. Sent to every server, which may relay to it. */
+const NO_CLICK_TRACKING = JSON.stringify({ filters: { clicktrack: { settings: { enable: 0, enable_text: false } } } });
 
 /** All of it is plain text: the templates escape it for the HTML part. */
 export interface Mail {
@@ -28,11 +33,22 @@ export interface Mailer {
   close(): Promise<void>;
 }
 
-export async function createTransport({ host, port, user, password, tls }: MailSettings): Promise<Transporter> {
+/** The name for EHLO, as RFC 5321 writes it. Nodemailer's own is often `[127.0.0.1]`, which Google's relay refuses. */
+function greetingName(serverUrl: string): string {
+  const { hostname } = new URL(serverUrl);
+  if (hostname.startsWith('[')) return `[IPv6:${hostname.slice(1)}`;
+  return isIPv4(hostname) ? `[${hostname}]` : hostname.replace(/\.$/, '');
+}
+
+export async function createTransport(
+  { host, port, user, password, tls }: MailSettings,
+  serverUrl: string,
+): Promise<Transporter> {
   const nodemailer = await import('nodemailer');
   return nodemailer.createTransport({
     host,
     port,
+    name: greetingName(serverUrl),
     secure: tls === 'implicit',
     requireTLS: tls === 'starttls',
     ignoreTLS: tls === 'off',
@@ -51,7 +67,7 @@ function sender(from: string, siteName: string): { name: string; address: string
   return { name: name.trim().replace(/^"(.*)"$/, '$1') || siteName, address };
 }
 
-export function createMailer(settings: MailSettings, siteName: string, log: Logger): Mailer {
+export function createMailer(settings: MailSettings, { name: siteName, serverUrl }: Settings, log: Logger): Mailer {
   const templates = (autoescape: boolean): nunjucks.Environment =>
     new nunjucks.Environment(new nunjucks.FileSystemLoader(VIEWS_DIR), { autoescape, trimBlocks: true });
   const [html, text] = [templates(true), templates(false)];
@@ -63,14 +79,15 @@ export function createMailer(settings: MailSettings, siteName: string, log: Logg
   async function attempt(mail: Mail): Promise<void> {
     // A line break in someone's words could pass a line of theirs off as the link.
     const content = { ...mail, paragraphs: mail.paragraphs.map(cleanName), site: siteName };
-    transport ??= createTransport(settings);
+    transport ??= createTransport(settings, serverUrl);
     await (await transport).sendMail({
       from: sender(settings.from, siteName),
       to: { name: '', address: mail.to },
       subject: mail.subject,
       text: text.render('mail/message.txt.njk', content),
       html: html.render('mail/message.html.njk', content),
-      headers: { 'Auto-Submitted': 'auto-generated' },
+      // Unless it is marked as prepared, nodemailer turns the JSON into encoded words.
+      headers: { 'Auto-Submitted': 'auto-generated', 'X-SMTPAPI': { prepared: true, value: NO_CLICK_TRACKING } },
     });
   }
 
@@ -79,20 +96,26 @@ export function createMailer(settings: MailSettings, siteName: string, log: Logg
       try {
         return await sending(attempt, mail);
       } catch (error) {
-        // Codes only: a server's own words may quote the message, link and all.
-        const { code, responseCode = 0 } = error as { code?: string; responseCode?: number };
+        const failure = { to: mail.to, subject: mail.subject, ...failureOf(error) };
+        // This kind seldom passes by itself, so the operator hears of it before the retries are over.
+        if (failure.cause && delay === RETRY_AFTER_MS[0])
+          log.warn(failure, 'mail could not be sent yet, and will be tried again');
         const retry =
           delay !== undefined &&
-          responseCode < 500 &&
+          failure.responseCode < 500 &&
           (await sleep(delay, true, { signal: closing.signal, ref: false }).catch(() => false));
-        if (!retry)
-          return log.error({ to: mail.to, subject: mail.subject, code, responseCode }, 'mail could not be sent');
+        if (!retry) return log.error(failure, 'mail could not be sent');
       }
     }
   }
 
   return {
     send(mail) {
+      if (!isMailedAsWritten(mail.to))
+        return log.error(
+          { to: mail.to },
+          'mail could not be sent: it would go to another domain than the address names',
+        );
       const toSame = [...unsent.values()].filter((to) => to === mail.to).length;
       if (unsent.size >= MAX_UNSENT || toSame >= MAX_UNSENT_TO_ONE)
         return log.error({ to: mail.to }, 'mail could not be sent: too much is waiting');

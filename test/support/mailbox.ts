@@ -1,11 +1,15 @@
+import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { simpleParser } from 'mailparser';
 import { SMTPServer } from 'smtp-server';
 import { eventually } from './loopback.ts';
+import { temporaryFolder } from './workspace.ts';
 
 /**
  * A real SMTP server on loopback. Spread `env` into a Gatehouse's settings; `messages` then fills with parsed mail,
- * each with the envelope's `recipients`. `options` go to smtp-server.
+ * each with the envelope's `recipients`, the sender's `greeting`, and whether it came `secure`. `options` go to smtp-server.
  */
 export async function startMailbox(t, options = {}) {
   const messages = [];
@@ -20,7 +24,8 @@ export async function startMailbox(t, options = {}) {
       const responseCode = refusals.shift();
       // Like a real spam filter, a refusal quotes what it did not like.
       if (responseCode) return done(Object.assign(new Error(`Refused: ${linkIn(mail)}`), { responseCode }));
-      messages.push({ ...mail, recipients: session.envelope.rcptTo.map(({ address }) => address) });
+      const recipients = session.envelope.rcptTo.map(({ address }) => address);
+      messages.push({ ...mail, recipients, greeting: session.hostNameAppearsAs, secure: session.secure });
       done();
     },
     ...options,
@@ -47,4 +52,21 @@ export async function startMailbox(t, options = {}) {
 /** The link that a mail's text part offers, on a line of its own. */
 export function linkIn(mail) {
   return /^https?:\/\/\S+$/m.exec(mail.text)?.[0];
+}
+
+/** A private authority in the file `authority`, and smtp-server's options for certificates that it has signed. */
+export function createAuthority(t) {
+  const cwd = temporaryFolder(t);
+  const openssl = (args) => execFileSync('openssl', args.split(' '), { cwd, stdio: 'pipe' });
+  const newKey = '-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes';
+  openssl(`req -x509 ${newKey} -keyout ca.key -out ca.pem -subj /CN=Authority -days 2`);
+  return {
+    authority: join(cwd, 'ca.pem'),
+    issue(name = 'IP:127.0.0.1') {
+      const leaf = `-subj /CN=Mail -addext subjectAltName=${name} -addext basicConstraints=CA:FALSE`;
+      openssl(`req -x509 ${newKey} -keyout mail.key -out mail.pem -CA ca.pem -CAkey ca.key ${leaf} -days 1`);
+      const [key, cert] = ['mail.key', 'mail.pem'].map((file) => readFileSync(join(cwd, file)));
+      return { key, cert, disabledCommands: [] };
+    },
+  };
 }

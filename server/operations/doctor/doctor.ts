@@ -25,7 +25,7 @@ export async function runChecks(settings: Settings, assertion?: string): Promise
   const [database, cloudflare, ...services] = await Promise.all([
     checkDatabase(settings),
     checkCloudflare(outbound, settings.cloudflare),
-    checkMail(settings.mail),
+    checkMail(settings),
     ...providers,
     ...settings.apps.map(checkUpstream),
   ]).finally(outbound.close);

@@ -1,16 +1,11 @@
 import { request as httpRequest } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import type { CryptoKey } from 'jose';
-import type {
-  AppSettings,
-  CloudflareSettings,
-  MailSettings,
-  ProviderSettings,
-  Settings,
-} from '../../config/settings.ts';
+import type { AppSettings, CloudflareSettings, ProviderSettings, Settings } from '../../config/settings.ts';
 import { causeOf } from '../../db/failures.ts';
 import type { Outbound } from '../../http/outbound.ts';
 import { MINUTE, SECOND } from '../../identity/types.ts';
+import { failureOf } from '../../mail/failures.ts';
 import { createTransport } from '../../mail/mailer.ts';
 import { fetchKeys } from '../../sign-in/cloudflare/keys.ts';
 import { duration } from '../../sign-in/cloudflare/verify.ts';
@@ -61,20 +56,21 @@ export function checkClock(reference: string, skew: number | undefined): Check {
   );
 }
 
-export async function checkMail(mail: MailSettings | undefined): Promise<Check> {
+export async function checkMail({ mail, serverUrl }: Settings): Promise<Check> {
   const { ok, failed } = findings('mail');
   if (!mail) return ok('Off. SMTP_HOST or SENDGRID_API_KEY turns it on.');
   const server = `${mail.host}:${mail.port}`;
-  const transport = await createTransport(mail);
+  const transport = await createTransport(mail, serverUrl);
   try {
     await transport.verify();
     return ok(`${server} accepts the connection${mail.user ? ' and the password' : ''}. No mail was sent.`);
   } catch (error) {
-    const { code, responseCode } = error as { code?: string; responseCode?: number };
+    const { code, responseCode, cause, fix } = failureOf(error);
+    if (cause) return failed(`${server} cannot be used (${code}). ${cause}`, fix);
     // Not the server's own words, which may quote what it was sent.
     if (code === 'EAUTH')
       return failed(
-        `${server} refuses the user or password (${responseCode ?? code}).`,
+        `${server} refuses the user or password (${responseCode || code}).`,
         'Check SMTP_USER and SMTP_PASSWORD, or SENDGRID_API_KEY.',
       );
     return failed(

@@ -4,7 +4,7 @@ import { requestedNext } from '../../http/next.ts';
 import { renderPage, renderRefusal } from '../../http/pages.ts';
 import { rateLimited } from '../../http/problem.ts';
 import type { Routes, Services } from '../../http/services.ts';
-import { emailField } from '../../identity/fields.ts';
+import { lookupEmailField } from '../../identity/fields.ts';
 import { countLinkRequest, issueRequestedLink, type LinkRequest } from '../../identity/link-requests.ts';
 import { LINKS } from '../../identity/links.ts';
 import type { Mailer } from '../../mail/mailer.ts';
@@ -28,7 +28,7 @@ export function askRoutes(router: Routes, services: Services, mailer: Mailer, pu
 
   router.post(ASK_PATHS[purpose], async (ctx) => {
     const locals = { purpose, next: requestedNext(ctx), email: formField(ctx, 'email') };
-    const email = emailField.safeParse(locals.email);
+    const email = lookupEmailField.safeParse(locals.email);
     if (!email.success)
       return renderPage(services, ctx, VIEW, { ...locals, errors: { email: fieldErrors(email.error).form } }, 400);
 
