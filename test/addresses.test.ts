@@ -135,6 +135,7 @@ for (const [stored, typed] of [
     t.truthy(linkIn(await mailbox.next()));
     const api = await adminApi(gatehouse);
     t.like(await api('POST', '/api/users', { email: typed }), { status: 409, json: { code: 'email_taken' } });
+    t.like((await api('GET', `/api/users?q=${encodeURIComponent(typed)}`)).json.items, [{ email: stored }]);
     const { items } = (await api('GET', `/api/audit?action=sign_in&user=${encodeURIComponent(typed)}`)).json;
     t.deepEqual(
       items.map(({ target }) => target),
@@ -146,7 +147,7 @@ for (const [stored, typed] of [
   });
 
   test(`Access, the domain list and allow.users take ${typed} for ${stored}`, async (t) => {
-    const { addUser, edge, wiki, emails, services, upstream } = await startGate(t, {
+    const { addUser, edge, wiki, emails, services, upstream, audit } = await startGate(t, {
       cloudflare: true,
       instance: { allowed_domains: [domainOf(typed)] },
       apps: { wiki: { allow: { users: [typed] } } },
@@ -159,6 +160,7 @@ for (const [stored, typed] of [
     await updateUser(services, {}, id, { active: false });
     t.is(await open(typed), 403);
     t.is(upstream.seen.length, 2);
+    t.like((await audit('sign_in.refused')).at(-1), { target: stored, detail: { reason: 'deactivated' } });
   });
 }
 
@@ -197,4 +199,19 @@ test('twins share the limit on mail', async (t) => {
   const { ask } = await startWithMail(t);
   for (let count = 0; count < 5; count++) t.is((await ask(UNICODE)).status, 200);
   t.is((await ask(PUNYCODE)).status, 429);
+});
+
+test('twins share the limit on guesses', async (t) => {
+  const { browser, addUser } = await startGatehouse(t);
+  await addUser(UNICODE);
+  for (let count = 0; count < 10; count++) t.is((await token(browser, UNICODE, 'wrong')).status, 401);
+  t.is((await token(browser, PUNYCODE)).status, 429);
+});
+
+test('SEED_ADMIN_EMAIL makes no account with a malformed address, but promotes one that has it', async (t) => {
+  const before = await startGatehouse(t);
+  const seeded = () => startGatehouse(t, { beside: before, env: { SEED_ADMIN_EMAIL: 'ada@123' } });
+  await t.throwsAsync(seeded, { message: /^SEED_ADMIN_EMAIL: .*must be a domain name/ });
+  await store(before, 'ada@123');
+  t.like(await (await seeded()).db('users'), [{ email: 'ada@123', role: 'admin' }]);
 });

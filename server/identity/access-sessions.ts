@@ -1,4 +1,5 @@
 import type { Knex } from 'knex';
+import { twinOf } from '../config/addresses.ts';
 import type { Lookup } from './cache.ts';
 import { commit } from './change.ts';
 import { loadSession } from './session-jwt.ts';
@@ -57,7 +58,10 @@ async function admit(identity: Identity, assertion: Assertion, client: Client): 
 export async function admitAssertion(identity: Identity, assertion: Assertion, client: Client): Promise<Admission> {
   const admission = await admit(identity, assertion, client);
   if (admission.ok) return admission;
-  const { email } = assertion;
+  // Named as their account spells it, which is what the gate compares with a cookie's session.
+  const asserted = assertion.email;
+  const twinned = asserted && twinOf(asserted) ? await findUser(identity.db.read, { email: asserted }) : undefined;
+  const email = twinned?.email ?? asserted;
   identity.backlog.refused({ method: 'cloudflare', reason: admission.reason, target: email, address: client.address });
   return { ...admission, email };
 }

@@ -1,6 +1,6 @@
 import type { Knex } from 'knex';
 import { z } from 'zod';
-import { lowerAscii } from '../config/addresses.ts';
+import { lowerAscii, twinOf } from '../config/addresses.ts';
 import type { Role } from '../config/settings.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging, pageOf } from './paging.ts';
 import type { SessionMethod, SessionRow } from './sessions.ts';
@@ -36,7 +36,7 @@ export const userPosition = z.string().regex(/^[^\p{Cc}]+$/u);
 function whereContains(query: Knex.QueryBuilder, columns: string[], text: string): Knex.QueryBuilder {
   const lower = text.toLowerCase();
   const capitalised = lower.replace(/(?<![\p{L}\p{M}])\p{L}/gu, (letter) => letter.toUpperCase());
-  const spellings = new Set([text, lower, capitalised, text.toUpperCase()].map(lowerAscii));
+  const spellings = new Set([text, lower, capitalised, text.toUpperCase(), twinOf(lower) ?? text].map(lowerAscii));
   const like = query.client.dialect === 'postgresql' ? 'ilike' : 'like';
   return query.where((any) => {
     for (const spelling of spellings) {

@@ -1,4 +1,5 @@
 import type { Knex } from 'knex';
+import { limitKeyOf } from '../config/addresses.ts';
 import { addToCounter, type Counter, readCounter } from './counters.ts';
 import { networkOf } from './networks.ts';
 import { type Identity, type Method, MINUTE, type Refused } from './types.ts';
@@ -23,9 +24,9 @@ export interface Guess {
 function countersFor({ account, address }: Guess): Record<'pair' | 'network' | 'account', Counter> {
   const network = networkOf(address);
   return {
-    pair: { name: 'guess', window: WINDOW, key: `${network} ${account}` },
+    pair: { name: 'guess', window: WINDOW, key: `${network} ${limitKeyOf(account)}` },
     network: { name: 'guess-network', window: WINDOW, key: network },
-    account: { name: 'guess-account', window: WINDOW, key: account },
+    account: { name: 'guess-account', window: WINDOW, key: limitKeyOf(account) },
   };
 }
 

@@ -1,3 +1,4 @@
+import { newAddressProblem } from '../config/addresses.ts';
 import { type Settings, SettingsError } from '../config/settings.ts';
 import { type Change, commit } from './change.ts';
 import { limitGuess, type RateLimited } from './guess-limits.ts';
@@ -87,6 +88,9 @@ export async function seedAdmin(identity: Identity): Promise<void> {
   const seed = identity.settings.seedAdmin;
   const admins = (db: Identity['db']['read']): Promise<unknown> => db('users').where({ role: 'admin' }).first('id');
   if (!seed || (await admins(identity.db.read))) return;
+  const malformed = newAddressProblem(seed.email);
+  if (malformed && !(await findUser(identity.db.read, { email: seed.email })))
+    throw new SettingsError(`SEED_ADMIN_EMAIL: ${seed.email} cannot be the address of a new account. ${malformed}`);
   const problem =
     seed.password === undefined
       ? undefined
