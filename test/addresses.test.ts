@@ -215,3 +215,18 @@ test('SEED_ADMIN_EMAIL makes no account with a malformed address, but promotes o
   await store(before, 'ada@123');
   t.like(await (await seeded()).db('users'), [{ email: 'ada@123', role: 'admin' }]);
 });
+
+test('setup promotes an account whose stored address is malformed', async (t) => {
+  const gatehouse = await startGatehouse(t, { env: { BOOTSTRAP_TOKEN: 'k'.repeat(40) } });
+  const { email } = await store(gatehouse, 'ada..l@example.com');
+  await gatehouse.browser.api('POST', '/auth/bootstrap', { token: 'k'.repeat(40), email, password: PASSWORD });
+  t.like(await gatehouse.db('users'), [{ email, role: 'admin' }]);
+});
+
+test('an admin is shown the link that cannot be mailed', async (t) => {
+  const { addUser, signedIn } = await startWithMail(t);
+  const { id } = await addUser('ada@123');
+  const { browser } = await signedIn('root@example.com', { role: 'admin' });
+  const page = await browser.submit(await browser.get(`/admin/users/${id}/password-link`), {});
+  t.regex(wordsOf(page), /Pass on this reset link/);
+});

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { GROUP_NAME } from '../config/addresses.ts';
+import { GROUP_NAME, isMailedAsWritten } from '../config/addresses.ts';
 import { Problem } from '../http/problem.ts';
 import type { Context, Services } from '../http/services.ts';
 import { USER_STATUSES, userPosition } from '../identity/directory.ts';
@@ -80,5 +80,5 @@ export async function sendPasswordLink(
   refuseOwnCredentials(actor.userId, userId);
   const { url, user } = orRefuse(await issuePasswordLink(services, actor, userId, purpose));
   services.mailer?.send(linkMail(services.settings, user, purpose, url));
-  return { url: actor.tokenId ? null : url, mailed: services.mailer !== undefined };
+  return { url: actor.tokenId ? null : url, mailed: services.mailer !== undefined && isMailedAsWritten(user.email) };
 }

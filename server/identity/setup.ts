@@ -11,7 +11,8 @@ import type { Identity, Refused } from './types.ts';
 import { applyPatch } from './user-changes.ts';
 import { domainIsListed, findUser, insertUser, type NewUser, type UserRow } from './users.ts';
 
-export type SetupRefusal = Refused<'setup_closed' | 'wrong_token' | 'deactivated'> | RateLimited;
+export type SetupRefusal =
+  Refused<'setup_closed' | 'wrong_token' | 'deactivated'> | (Refused<'bad_email'> & { detail: string }) | RateLimited;
 
 export interface FirstAdmin {
   token: string;
@@ -49,6 +50,11 @@ async function makeAdmin({ settings }: Identity, change: Change, fields: NewUser
   return findUser(change.tx, { id: existing.id });
 }
 
+/** An account that exists may become the admin, whatever its address. */
+async function addressProblem({ db }: Identity, email: string): Promise<string | undefined> {
+  return (await findUser(db.read, { email })) ? undefined : newAddressProblem(email);
+}
+
 export async function checkSetupToken(
   identity: Identity,
   token: string,
@@ -70,6 +76,8 @@ export async function runSetup(
 ): Promise<{ ok: true; user: UserRow; passwordUrl?: string } | SetupRefusal> {
   const checked = await checkSetupToken(identity, token, address);
   if (!checked.ok) return checked;
+  const detail = await addressProblem(identity, email);
+  if (detail) return { ok: false, reason: 'bad_email', detail };
   const passwordHash = password === undefined ? undefined : await identity.hasher.hash(password);
   return commit(identity, { name: 'setup', address }, async (change) => {
     if (!(await setupIsOpen(change.tx))) return { ok: false, reason: 'setup_closed' };
@@ -88,8 +96,8 @@ export async function seedAdmin(identity: Identity): Promise<void> {
   const seed = identity.settings.seedAdmin;
   const admins = (db: Identity['db']['read']): Promise<unknown> => db('users').where({ role: 'admin' }).first('id');
   if (!seed || (await admins(identity.db.read))) return;
-  const malformed = newAddressProblem(seed.email);
-  if (malformed && !(await findUser(identity.db.read, { email: seed.email })))
+  const malformed = await addressProblem(identity, seed.email);
+  if (malformed)
     throw new SettingsError(`SEED_ADMIN_EMAIL: ${seed.email} cannot be the address of a new account. ${malformed}`);
   const problem =
     seed.password === undefined

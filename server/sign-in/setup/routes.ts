@@ -4,7 +4,7 @@ import { renderPage, renderRefusal } from '../../http/pages.ts';
 import { Problem, rateLimited } from '../../http/problem.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { identify } from '../../http/visitor.ts';
-import { emailField, newPasswordField, optionalNameField, passwordIsNoName } from '../../identity/fields.ts';
+import { lookupEmailField, newPasswordField, optionalNameField, passwordIsNoName } from '../../identity/fields.ts';
 import { runSetup, type SetupRefusal, signsInElsewhere } from '../../identity/setup.ts';
 import { setupIsOpen } from '../../identity/setup-state.ts';
 import { finishSignIn, refuseBearer } from '../finish.ts';
@@ -15,7 +15,7 @@ const VIEW = 'sign-in/setup';
 const firstAdminFields = z.object({
   // A missing token is a wrong one.
   token: z.string().trim().default(''),
-  email: emailField,
+  email: lookupEmailField,
   name: optionalNameField.optional(),
   password: newPasswordField.optional(),
   code: z.string().optional(),
@@ -23,6 +23,7 @@ const firstAdminFields = z.object({
 
 function toProblem(refusal: SetupRefusal): Problem {
   if (refusal.reason === 'rate_limited') return rateLimited(refusal);
+  if (refusal.reason === 'bad_email') return new Problem(400, 'invalid_input', `email: ${refusal.detail}`);
   const detail = {
     setup_closed: 'Setup is finished: this server has an admin. Sign in instead.',
     wrong_token: 'That is not the setup token. It is in the link that the server prints when it starts.',
@@ -61,13 +62,13 @@ export function setupRoutes(router: Routes, services: Services): void {
     const password = formField(ctx, 'password');
     const locals = { values, passwordIsOptional };
     const mayGoWithout =
-      passwordIsOptional && signsInElsewhere(services.settings, emailField.safeParse(values.email).data);
+      passwordIsOptional && signsInElsewhere(services.settings, lookupEmailField.safeParse(values.email).data);
     const input = firstAdmin.safeParse({ ...values, password: password === '' && mayGoWithout ? undefined : password });
     if (!input.success) return renderPage(services, ctx, VIEW, { ...locals, errors: fieldErrors(input.error) }, 400);
 
     const outcome = await runSetup(services, input.data, services.clientOf(ctx.req).address);
     if (outcome.ok) return finishSignIn(services, ctx, { user: outcome.user, method: 'setup' }, undefined);
-    const field = outcome.reason === 'deactivated' ? 'email' : 'token';
+    const field = outcome.reason === 'deactivated' || outcome.reason === 'bad_email' ? 'email' : 'token';
     await renderRefusal(services, ctx, VIEW, locals, { field, problem: toProblem(outcome) });
   });
 
