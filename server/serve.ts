@@ -1,7 +1,8 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { loadSettings } from './config/load.ts';
-import type { Environment } from './config/settings.ts';
+import { withPort } from './config/network.ts';
+import type { Environment, Settings } from './config/settings.ts';
 import { createGate, type Gate } from './gate/gate.ts';
 import { sendFailure } from './gate/guard.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
@@ -35,10 +36,9 @@ async function drain(server: Server, gate: Gate): Promise<void> {
   clearTimeout(deadline);
 }
 
-async function attach(server: Server, env: Environment, options: IdentityOptions): Promise<RunningServer> {
+async function attach(server: Server, loaded: Settings, options: IdentityOptions): Promise<RunningServer> {
   const { port } = server.address() as AddressInfo;
-  // Again, since only now is it known which port PORT=0 means.
-  const settings = loadSettings({ ...env, PORT: String(port) });
+  const settings = withPort(loaded, port);
   const metrics = settings.metricsToken ? await createMetrics(settings.metricsToken) : undefined;
   const instance = await openInstance(settings, { ...options, meter: metrics?.meter });
   const { router, services, app } = instance;
@@ -67,12 +67,13 @@ async function attach(server: Server, env: Environment, options: IdentityOptions
 
 /** Takes the port first, so that a second server started by mistake touches nothing. */
 export async function serve(env: Environment, options: IdentityOptions = {}): Promise<RunningServer> {
-  const server = await listen(loadSettings(env));
+  const settings = loadSettings(env);
+  const server = await listen(settings);
   const early: [IncomingMessage, ServerResponse][] = [];
   const hold = (req: IncomingMessage, res: ServerResponse): void => void early.push([req, res]);
   server.on('request', hold);
   try {
-    const running = await attach(server, env, options);
+    const running = await attach(server, settings, options);
     server.off('request', hold);
     for (const [req, res] of early.splice(0)) server.emit('request', req, res);
     return running;

@@ -241,6 +241,30 @@ test('a provider that takes the client secret only as Basic works', async (t) =>
   t.is((await arrive(ALICE)).who, 'alice@example.com');
 });
 
+test('a provider that takes the client secret only in the form works', async (t) => {
+  const options = {
+    clientAuthMethods: ['client_secret_post'],
+    clientDefaults: { token_endpoint_auth_method: 'client_secret_post' },
+  };
+  t.is((await (await startWithProvider(t, { options })).arrive(ALICE)).who, 'alice@example.com');
+});
+
+for (const [clientAuth, metadata] of [
+  ['basic', {}],
+  ['post', { token_endpoint_auth_methods_supported: undefined }],
+]) {
+  test(`a client registered for ${clientAuth} alone works, and is refused only once`, async (t) => {
+    const { arrive, provider } = await startWithProvider(t);
+    Object.assign(provider, { clientAuth, metadata });
+    for (const calls of [2, 3]) {
+      t.is((await arrive(ALICE)).who, 'alice@example.com');
+      t.is(provider.requests.filter((path) => path === '/token').length, calls);
+    }
+    provider.clientAuth = clientAuth === 'basic' ? 'post' : 'basic';
+    t.is((await arrive(ALICE)).who, 'alice@example.com');
+  });
+}
+
 test('a wrong client secret is named in the log', async (t) => {
   const world = await startWithProvider(t, { env: { OIDC_CLIENT_SECRET: 'mistyped' } });
   await expectNobody(t, world, (await world.arrive(ALICE)).page, /did not work/);

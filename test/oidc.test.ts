@@ -55,7 +55,13 @@ for (const [title, setup, admitted, refused] of [
     'OIDC_TRUST_EMAIL takes an unmarked address, but not one marked unverified',
     { env: TRUST },
     [{}],
-    [{ email_verified: false }, { email_verified: 'false' }],
+    [{ email_verified: false }, { email_verified: 'false' }, { xms_edov: false }, { xms_edov: 'false' }],
+  ],
+  [
+    'Entra vouches by xms_edov, and one no outweighs a yes',
+    {},
+    [{ xms_edov: true }],
+    [{ xms_edov: false }, { xms_edov: false, email_verified: true }, { xms_edov: true, email_verified: false }],
   ],
   [
     'Google vouches for verified Gmail and Workspace addresses only',
@@ -69,6 +75,7 @@ for (const [title, setup, admitted, refused] of [
       { email_verified: true, hd: '' },
       { email_verified: false, hd: 'example.com' },
       { hd: 'example.com' },
+      { hd: 'example.com', xms_edov: true },
       { email: 'eve@gmail.com', email_verified: false },
     ],
   ],
@@ -131,6 +138,52 @@ test("the userinfo endpoint's mark does not vouch for another address in the ID 
   await addUser('boss@example.com');
   provider.idToken = { claims: { email: 'boss@example.com', email_verified: undefined } };
   t.is((await arrive(ALICE)).who, 'alice@example.com');
+});
+
+test('OIDC_TRUST_EMAIL overrules no "not verified", whichever of the two sources gives it', async (t) => {
+  const { arrive, provider, addUser, db } = await startWithProvider(t, { env: TRUST });
+  const { email } = await addUser('boss@example.com', { role: 'admin' });
+  for (const no of [{ email_verified: false }, { xms_edov: false }]) {
+    for (const [claims, userinfo] of [
+      [{}, no],
+      [{}, { ...no, email: undefined }],
+      [{ ...no, email: undefined }, {}],
+    ]) {
+      Object.assign(provider, { idToken: { claims }, userinfo });
+      t.regex(wordsOf((await arrive({ email })).page), /no verified email address/);
+    }
+  }
+  Object.assign(provider, { idToken: undefined, userinfo: { sub: 'someone else' } });
+  t.regex(wordsOf((await arrive({ email })).page), /did not work/);
+  t.deepEqual(await db('provider_accounts'), []);
+
+  provider.userinfo = { email: undefined };
+  t.is((await arrive({ email })).who, email);
+});
+
+test('OIDC_EMAIL_CLAIM names the only claim that is read, and a no still counts', async (t) => {
+  const env = { ...TRUST, OIDC_EMAIL_CLAIM: 'preferred_username' };
+  const { arrive, provider } = await startWithProvider(t, { env });
+  const bob = { preferred_username: 'Bob@example.com' };
+  for (const claims of [ALICE, { ...ALICE, preferred_username: 'alice' }, { ...bob, xms_edov: false }]) {
+    t.is((await arrive(claims)).who, undefined);
+  }
+  t.is((await arrive({ ...ALICE, ...bob })).who, 'bob@example.com');
+  provider.idToken = { claims: { preferred_username: undefined } };
+  t.is((await arrive({ sub: 'kim', preferred_username: 'kim@example.com' })).who, 'kim@example.com');
+});
+
+test('the log gives the remedy for an address that is not vouched for', async (t) => {
+  const { arrive, logs } = await startWithProvider(t);
+  for (const [claims, remedy] of [
+    [{ ...ALICE, email_verified: false }, /Authentik .*scope mapping.*Pocket ID .*marks the user/],
+    [{ email: ALICE.email, xms_edov: false }, /xms_edov .*Entra/],
+    [{ email: ALICE.email }, /set OIDC_TRUST_EMAIL=true/],
+    [{}, /OIDC_EMAIL_CLAIM/],
+  ]) {
+    await arrive(claims);
+    t.regex(logs.findLast(({ reason }) => reason === 'unverified_address').detail, remedy);
+  }
 });
 
 test('an outside domain gets nobody in and creates nobody, known here or not', async (t) => {

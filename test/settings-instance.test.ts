@@ -45,6 +45,54 @@ test('an unknown key is named with its line and the nearest known one', (t) => {
   refuses(t, {}, yaml('__proto__: {name: A}'), /unknown key/);
 });
 
+test('a key is suggested only when it is near', (t) => {
+  for (const key of ['tls_verify', 'port', 'ssl', 'a', 'deny', 'upstream_timeout', 'allowed_domains', '""']) {
+    refuses(t, {}, app(`${key}: x`), /unknown key "\w*"\. The keys here are name, /);
+  }
+  for (const [key, meant] of Object.entries({ nmae: 'name', uri: 'url', aud: 'cloudflare_aud', allowed: 'allow' })) {
+    refuses(t, {}, app(`${key}: x`), new RegExp(`Did you mean ${meant}\\?`));
+  }
+});
+
+test('an item of a YAML list is one entry', (t) => {
+  for (const lines of [
+    'allow: {groups: [Finance Admins]}',
+    'allow: {groups: ["a,b"]}',
+    'allow: {roles: [admin viewer]}',
+    'allow: {users: [a@acme.com;b@acme.com]}',
+    'cloudflare_aud: [a b]',
+  ]) {
+    refuses(t, {}, app(lines), /line 4: .* as one item/);
+  }
+  refuses(t, {}, yaml('allowed_domains:\n- a.com\n- b.com\n  c.com'), /line 3: .* as one item/);
+});
+
+test('a string of groups is still a list, with a warning where it could be one name', (t) => {
+  for (const [groups, warnings] of [
+    ['Finance, Admins', 0],
+    ['Finance Admins', 1],
+  ]) {
+    const settings = load(t, {}, app(`allow:\n      groups: ${groups}`));
+    t.deepEqual([settings.apps[0].allow?.groups, settings.warnings.length], [['Finance', 'Admins'], warnings]);
+  }
+});
+
+test('no tag or directive makes the policy vanish or change shape', (t) => {
+  const tags = ['!!omap', '!!set', '!!pairs', '!!binary', '!!null', '!!timestamp', '!<tag:yaml.org,2002:omap>', '!'];
+  for (const directive of ['', '%YAML 1.1\n', '%YAML 1.2\n']) {
+    for (const tag of tags) {
+      for (const body of ['- allowed_domains: [a.com]', '? allowed_domains', '']) {
+        refuses(t, {}, yaml(`${directive}--- ${tag}\n${body}\n`), /line \d: /);
+      }
+    }
+    const settings = load(t, {}, yaml(`${directive}--- !!map\nname: no\nallowed_domains: !!seq [!!str a.com]`));
+    t.like(settings, { name: 'no', allowedDomains: ['a.com'] });
+  }
+  refuses(t, {}, yaml('%TAG ! tag:yaml.org,2002:\n--- !omap\n- allowed_domains: [a.com]'), /line 2: .*tag/);
+  refuses(t, {}, app('<<: !!omap [allow: {roles: admin}]'), /line 4: .*tag/);
+  refuses(t, {}, app('allow: {groups: [! guests]}'), /line 4: .*tag/);
+});
+
 test('YAML with no single meaning is refused by its line', (t) => {
   for (const [text, message] of Object.entries({
     'apps:\n\t- name: a': /line 2: .*tab/,

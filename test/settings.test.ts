@@ -12,6 +12,8 @@ import { ACCESS, AUD, folder, load, MANUAL, refuses, SEEDED, yaml } from './supp
 
 const KEYS = { JWT_SECRET_KEY: 'j'.repeat(32), ENCRYPTION_KEY: 'e'.repeat(32) };
 const OIDC = { OIDC_ISSUER: 'https://id.acme.com/', OIDC_CLIENT_ID: 'id', OIDC_CLIENT_SECRET: 'hunter2' };
+const GOOGLE = { GOOGLE_CLIENT_ID: 'id', GOOGLE_CLIENT_SECRET: 'hunter2' };
+const MAIL = { SMTP_HOST: 'mx.acme.com' };
 
 test('with nothing set, the defaults apply and every extra is off', (t) => {
   const cwd = folder(t);
@@ -53,13 +55,15 @@ test('an unusable value stops the start and names its variable', (t) => {
     CF_ACCESS_AUD: [',', `["${AUD}"]`],
     CF_ACCESS_DOMAIN_ALLOW: ['*', '*.acme.com', 'ada@acme.com', '.acme.com', '@', 'all', ' , ;', 'acme.com\u200b'],
     OIDC_TRUST_EMAIL: ['maybe'],
+    OIDC_EMAIL_CLAIM: ['upn, email'],
+    SMTP_PORT: ['tcp://10.0.0.7:25', 'smtp'],
     SMTP_FROM: ['Acme', 'Acme\r\nBcc: x <a@acme.com>'],
     SMTP_TLS: ['never'],
     TRUSTED_PROXIES: ['nginx', '10.0.0.0/33', '0.0.0.0/0', '10.1', ','],
     HTTPS_PROXY: ['socks5://a:hunter2@proxy:1080', 'http://a:12/hunter2@proxy'],
   };
   for (const [name, values] of Object.entries(unusable)) {
-    for (const value of values) refuses(t, { [name]: value }, {}, new RegExp(`^${name} (?!needs)`));
+    for (const value of values) refuses(t, { ...OIDC, ...MAIL, [name]: value }, {}, new RegExp(`^${name} (?!needs)`));
   }
 });
 
@@ -108,6 +112,56 @@ test('a half-set feature stays off, with a warning', (t) => {
   }
 });
 
+test('an unusable setting of a feature that is off earns a warning', (t) => {
+  for (const [name, value] of Object.entries({
+    SMTP_PORT: 'tcp://10.0.0.7:25',
+    SMTP_FROM: 'Acme',
+    SMTP_TLS: 'true',
+    SMTP_PASSWORD_FILE: 'missing',
+    OIDC_ISSUER: 'http://keycloak:8080',
+    OIDC_TRUST_EMAIL: 'maybe',
+    OIDC_EMAIL_CLAIM: 'a b',
+    OIDC_CLIENT_SECRET_FILE: 'missing',
+    GOOGLE_ISSUER: 'accounts.google.com',
+    GOOGLE_CLIENT_SECRET_FILE: 'missing',
+  })) {
+    const { mail, oidc, google, warnings } = load(t, { [name]: value });
+    t.is(mail ?? oidc ?? google, undefined);
+    t.regex(warnings.join(), /is off/, name);
+  }
+  refuses(t, { SENDGRID_API_KEY: 'hunter2', SMTP_PORT: 'tcp://10.0.0.7:25' }, {}, /^SMTP_PORT .*Kubernetes/);
+});
+
+test('what Kubernetes sets for a service is not taken for a misspelt setting', (t) => {
+  for (const service of ['CF_ACCESS', 'CF_ACCESS_CERTS', 'CLOUDFLARE_ACCESS_ALLOWLIST', 'GATEHOUSE', 'OIDC']) {
+    const suffixes = ['SERVICE_HOST', 'SERVICE_PORT', 'SERVICE_PORT_HTTP', 'PORT', 'PORT_80_TCP', 'PORT_80_TCP_ADDR'];
+    const env = Object.fromEntries(suffixes.map((suffix) => [`${service}_${suffix}`, 'tcp://10.0.0.7:80']));
+    t.deepEqual(load(t, env).warnings, []);
+  }
+});
+
+test('~ is the home folder in every path, but never at the cost of what a folder named ~ holds', (t) => {
+  const HOME = folder(t, { 'etc/instance.yaml': 'name: Home', token: 'from home' });
+  const paths = { DATA_DIR: '~/data', CONFIG_DIR: '~/etc', METRICS_TOKEN_FILE: '~/token' };
+  const expected = { dataDir: join(HOME, 'data'), name: 'Home', metricsToken: 'from home' };
+  const lines = Object.entries(paths).map((pair) => pair.join('='));
+  t.like(load(t, { HOME, ...paths }), expected);
+  t.like(load(t, { HOME }, { '.env': lines.join('\n') }), expected);
+  t.is(load(t, { HOME, DATA_DIR: '~' }).dataDir, HOME);
+  t.regex(load(t, { HOME, DATA_DIR: './~/data' }).dataDir, /~.data$/);
+  for (const name of Object.keys(paths)) {
+    refuses(t, { HOME, [name]: '~hunter2/x' }, {}, new RegExp(`^${name} .*Write the full path`));
+    refuses(t, { HOME, [name]: '~/x' }, { '~/x/gatehouse.db': '' }, new RegExp(`^${name} .*Put \\./ in front`));
+  }
+});
+
+test('another claim for the address needs OIDC_TRUST_EMAIL', (t) => {
+  refuses(t, { ...OIDC, OIDC_EMAIL_CLAIM: 'upn' }, {}, /^OIDC_EMAIL_CLAIM needs OIDC_TRUST_EMAIL/);
+  t.is(load(t, { ...OIDC, OIDC_EMAIL_CLAIM: 'email' }).oidc?.emailClaim, 'email');
+  const settings = load(t, { ...OIDC, OIDC_EMAIL_CLAIM: 'upn', OIDC_TRUST_EMAIL: 'true' });
+  t.is(describeSettings(settings).oidc?.email_claim, 'upn');
+});
+
 test('an odd AUD tag or a short token is accepted, with a warning', (t) => {
   const settings = load(t, { ...ACCESS, CF_ACCESS_AUD: `${AUD}; odd`, BOOTSTRAP_TOKEN: 'a', METRICS_TOKEN: 'b' });
   t.like(settings, { cloudflare: { audiences: [AUD, 'odd'] }, bootstrapToken: 'a', metricsToken: 'b' });
@@ -145,10 +199,10 @@ test('Access uses its own allowlist, or else the shared one', (t) => {
 test('keys and issuers are reached over https, or over http on loopback', (t) => {
   for (const name of ['CF_ACCESS_CERTS_URL', 'GOOGLE_ISSUER', 'OIDC_ISSUER']) {
     for (const url of ['https://a.example/x', 'http://localhost:1', 'http://127.0.0.2', 'http://[::1]:1/x']) {
-      t.notThrows(() => load(t, { [name]: url }));
+      t.notThrows(() => load(t, { ...OIDC, ...GOOGLE, [name]: url }));
     }
     for (const url of ['http://a.example', 'http://127.0.0.1.example', 'http://localhost@a.example', 'file:///x']) {
-      refuses(t, { [name]: url }, {}, new RegExp(`^${name} must be an https URL`));
+      refuses(t, { ...OIDC, ...GOOGLE, [name]: url }, {}, new RegExp(`^${name} must be an https URL`));
     }
   }
 });

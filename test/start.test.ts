@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
@@ -5,7 +6,7 @@ import { createBrowser, send } from './support/browser.ts';
 import { ISSUER, startEdge } from './support/edge.ts';
 import { PASSWORD } from './support/gatehouse.ts';
 import { eventually, listenOnLoopback } from './support/loopback.ts';
-import { runCommand, startServerProcess } from './support/process.ts';
+import { runCommand, startProcess, startServerProcess } from './support/process.ts';
 import { head, openSocket } from './support/socket.ts';
 import { freshEnv, temporaryFolder } from './support/workspace.ts';
 
@@ -66,6 +67,20 @@ test('with no configuration it serves, keeps its files private, and prints a set
   const second = await startServerProcess(t, { PORT: '0' }, { cwd });
   t.is((await browser.get(`${second.url}/auth/me`)).json.email, ADA.email);
   t.notRegex(second.stdout, /setup/);
+});
+
+test('a secret file and instance.yaml may be pipes, and one pipe may serve two settings', async (t) => {
+  const cwd = temporaryFolder(t);
+  const token = 'a-token-that-came-through-a-pipe';
+  for (const [name, text] of Object.entries({ token, 'instance.yaml': 'name: Piped' })) {
+    execFileSync('mkfifo', [name], { cwd });
+    startProcess(t, 'sh', ['-c', 'printf %s "$1" > "$2"', 'sh', text, name], { cwd });
+  }
+  const env = { PORT: '0', CONFIG_DIR: '.', METRICS_TOKEN_FILE: 'token', BOOTSTRAP_TOKEN_FILE: 'token' };
+  const server = await startServerProcess(t, env, { cwd });
+  const browser = createBrowser(server.url);
+  t.is((await browser.get('/metrics', { authorization: `Bearer ${token}` })).status, 200);
+  t.regex((await browser.get('/login')).text, /Piped/);
 });
 
 test('the banner names the team and the allowlist in force, and starting calls nobody', async (t) => {

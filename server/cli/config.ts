@@ -51,8 +51,8 @@ export function describeSettings(settings: Settings) {
   };
 }
 
-function describeProvider({ name, issuer, clientId, trustEmail }: ProviderSettings) {
-  return { name, issuer, client_id: clientId, client_secret: MASK, trust_email: trustEmail };
+function describeProvider({ name, issuer, clientId, trustEmail, emailClaim }: ProviderSettings) {
+  return { name, issuer, client_id: clientId, client_secret: MASK, trust_email: trustEmail, email_claim: emailClaim };
 }
 
 function describeApp(app: AppSettings) {

@@ -10,10 +10,12 @@ const TEAM = /^(?:https?:\/\/)?([a-z\d](?:[a-z\d-]{0,61}[a-z\d])?)((?:\.fed)?\.c
 const NAME_HINTS = {
   CF_ACCESS_DOMAIN_ALLOW: /ALLOW|LIST|EMAIL|(?<!TEAM)DOMAIN/,
   CF_ACCESS_TEAM: /TEAM/,
-  CF_ACCESS_AUD: /AUD/,
+  CF_ACCESS_AUD: /AUD(?!IT)/,
   CF_ACCESS_CERTS_URL: /CERT|JWKS/,
 };
 const SERVICE_TOKEN_NAMES = /^CF_ACCESS_CLIENT_(?:ID|SECRET)(?:_FILE)?$/i;
+/** What Kubernetes sets for each service in the namespace, such as one named cf-access-certs. */
+const SERVICE_LINK_NAMES = /_(?:SERVICE_HOST|SERVICE_PORT(?:_\w+)?|PORT(?:_\d+_(?:TCP|UDP|SCTP)(?:_[A-Z]+)?)?)$/;
 
 const teamIssuer = parsed(
   (value) => {
@@ -56,8 +58,8 @@ export function warnOfOddTags(setting: string, tags: string[], warn: Variables['
 /** A misspelt allowlist would be no allowlist, so a name that is nearly one of ours stops the start. */
 export function refuseNearMisses(env: Environment, warn: Variables['warn']): void {
   for (const [name, value] of Object.entries(env)) {
-    if (!unwrap(value) || Object.hasOwn(NAME_HINTS, name) || SERVICE_TOKEN_NAMES.test(name)) continue;
-    const meant = meantBy(name);
+    if (!unwrap(value) || Object.hasOwn(NAME_HINTS, name) || isAnotherTools(name)) continue;
+    const meant = cloudflareSettingLike(name);
     if (meant) throw new SettingsError(`${name} is not a setting. Rename it to ${meant}, or unset it.`);
     if (name.startsWith('CF_ACCESS_')) warn(`${name} is not a Gatehouse setting, and is ignored.`);
     if (name === 'ALLOWED_DOMAINS') {
@@ -66,7 +68,11 @@ export function refuseNearMisses(env: Environment, warn: Variables['warn']): voi
   }
 }
 
-function meantBy(name: string): string | undefined {
+function isAnotherTools(name: string): boolean {
+  return SERVICE_TOKEN_NAMES.test(name) || SERVICE_LINK_NAMES.test(name);
+}
+
+export function cloudflareSettingLike(name: string): string | undefined {
   const typed = letters(name).replace(/^(?:GATEHOUSE)?(?:CLOUDFLARE|CF)/, 'CF');
   const known = Object.entries(NAME_HINTS);
   const misspelt = known.find(([setting]) => resembles(typed, letters(setting)));

@@ -29,7 +29,7 @@ const PUBLIC_PATH_PROBLEMS: [RegExp, string][] = [
   [/\/\/|\/\.\.?(?:\/|$)/, 'Leave out empty and dot segments, which servers read in different ways'],
 ];
 
-/** A mapping that refuses unknown keys, and names the nearest known one. */
+/** A mapping that refuses unknown keys, and suggests a known one that is near. */
 function mapping<Shape extends z.ZodRawShape>(shape: Shape, whenEmpty?: string) {
   const known = Object.keys(shape);
   return z.strictObject(shape, {
@@ -37,7 +37,8 @@ function mapping<Shape extends z.ZodRawShape>(shape: Shape, whenEmpty?: string) 
       if (issue.code === 'unrecognized_keys') {
         const [key = ''] = issue.keys;
         const meant = nearest(lowerAscii(key.slice(0, 100)), known);
-        return `has the unknown key ${quote(key)}. Did you mean ${meant}? The keys here are ${known.join(', ')}.`;
+        const suggestion = meant ? ` Did you mean ${meant}?` : '';
+        return `has the unknown key ${quote(key)}.${suggestion} The keys here are ${known.join(', ')}.`;
       }
       return (!issue.input && whenEmpty) || `must be "key: value" lines, with keys from: ${known.join(', ')}.`;
     },

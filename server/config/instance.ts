@@ -4,6 +4,7 @@ import { toApps } from './apps.ts';
 import { instanceSchema } from './instance-schema.ts';
 import { type Settings, SettingsError } from './settings.ts';
 import { errorAt, isPresent, readFailure } from './text-file.ts';
+import { quote } from './values.ts';
 import { readYamlFile } from './yaml-file.ts';
 
 type Instance = Pick<Settings, 'name' | 'allowedDomains' | 'requireSecondFactor' | 'auditRetentionDays' | 'apps'>;
@@ -46,6 +47,7 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
     const { path: keys, message } = unknown ?? error.issues[0] ?? { path: [], message: error.message };
     throw refuse(keys, message, [...keys, ...(unknown?.keys.slice(0, 1) ?? [])]);
   }
+  warnOfSpacedGroups(file?.data, warn);
   return {
     name: data.name,
     allowedDomains: data.allowed_domains ?? [],
@@ -53,6 +55,15 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
     auditRetentionDays: data.audit_retention_days,
     apps: toApps(data.apps ?? [], serverUrl, refuse),
   };
+}
+
+/** Outside a YAML list a space separates entries, but elsewhere a group may well be called Finance Admins. */
+function warnOfSpacedGroups(validated: unknown, warn: (message: string) => void): void {
+  const { apps } = (validated ?? {}) as { apps?: { name: string; allow?: { groups?: unknown } }[] | null };
+  for (const { name, allow } of apps ?? []) {
+    if (typeof allow?.groups !== 'string' || !/[^\s,;]\s+[^\s,;]/.test(allow.groups)) continue;
+    warn(`The app ${name} admits each word of ${quote(allow.groups)} as a group. If that is meant, write [a, b].`);
+  }
 }
 
 // List positions are left out, since the line number already says which entry is meant.

@@ -11,6 +11,17 @@ const sender = parsed((value) => {
 }, 'must be an address, like gatehouse@example.com or Acme <gatehouse@example.com>.');
 
 export function readMail(variables: Variables, serverUrl: string): MailSettings | undefined {
+  if (!variables.isSet('SMTP_HOST') && !variables.isSet('SENDGRID_API_KEY')) {
+    // Not checked: they may be another program's, or put there by Kubernetes.
+    const stray = SMTP_DETAILS.find(variables.isSet);
+    if (stray) variables.warn(`${stray} is set, but mail is off. Set SMTP_HOST or SENDGRID_API_KEY to turn it on.`);
+    return undefined;
+  }
+  if (/^(?:tcp|udp|sctp):\/\//.test(variables.text('SMTP_PORT') ?? '')) {
+    throw new SettingsError(
+      'SMTP_PORT is an address, as Kubernetes sets it for a service named smtp. Set it to the port number yourself.',
+    );
+  }
   const host = variables.read('SMTP_HOST', hostName);
   const port = variables.read('SMTP_PORT', wholeNumber(1, 65535)) ?? 587;
   const from = variables.read('SMTP_FROM', sender) ?? `gatehouse@${new URL(serverUrl).hostname}`;
@@ -30,13 +41,8 @@ export function readMail(variables: Variables, serverUrl: string): MailSettings 
     const tls = chosenTls ?? (isLoopback(host) && port !== 465 ? 'off' : encrypted);
     return { host, port, from, tls, ...(user && { user, password }) };
   }
-  if (apiKey) {
-    if (user || password || chosenTls) {
-      variables.warn('SMTP_USER, SMTP_PASSWORD and SMTP_TLS do not apply to SENDGRID_API_KEY. Unset them.');
-    }
-    return { host: 'smtp.sendgrid.net', port, user: 'apikey', password: apiKey, from, tls: encrypted };
+  if (user || password || chosenTls) {
+    variables.warn('SMTP_USER, SMTP_PASSWORD and SMTP_TLS do not apply to SENDGRID_API_KEY. Unset them.');
   }
-  const stray = SMTP_DETAILS.find((name) => variables.text(name));
-  if (stray) variables.warn(`${stray} is set, but mail is off. Set SMTP_HOST or SENDGRID_API_KEY to turn it on.`);
-  return undefined;
+  return { host: 'smtp.sendgrid.net', port, user: 'apikey', password: apiKey, from, tls: encrypted };
 }

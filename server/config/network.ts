@@ -26,6 +26,14 @@ const proxyUrl = parsed((value) => {
   return httpUrl(url)?.pathname === '/' && !/[?#]/.test(url) ? url : undefined;
 }, 'must be an http or https proxy, like http://proxy.example.com:3128. Percent-encode signs in its password.');
 
+const defaultServerUrl = (port: number): string => new URL(`http://localhost:${port}`).origin;
+
+/** The settings once it is known which port `PORT=0` means. */
+export function withPort(settings: Settings, port: number): Settings {
+  const followsPort = settings.serverUrl === defaultServerUrl(settings.port);
+  return { ...settings, port, serverUrl: followsPort ? defaultServerUrl(port) : settings.serverUrl };
+}
+
 export function readNetwork(variables: Variables): Network {
   const port = variables.read('PORT', wholeNumber(0, 65535)) ?? 8000;
   const url = variables.read('HTTPS_PROXY', proxyUrl);
@@ -33,7 +41,7 @@ export function readNetwork(variables: Variables): Network {
   return {
     host: variables.read('HOST', host) ?? '127.0.0.1',
     port,
-    serverUrl: variables.read('SERVER_URL', origin) ?? new URL(`http://localhost:${port}`).origin,
+    serverUrl: variables.read('SERVER_URL', origin) ?? defaultServerUrl(port),
     trustedProxies: variables.read('TRUSTED_PROXIES', listOf(addressRange)) ?? ['loopback'],
     outboundProxy: url ? { url, ...(noProxy && { noProxy }) } : undefined,
   };

@@ -19,6 +19,8 @@ export interface ProviderSettings {
   clientId: string;
   clientSecret: string;
   trustEmail: boolean;
+  /** The claim that holds the address. Any but `email` comes with `trustEmail`. */
+  emailClaim: string;
 }
 
 export interface MailSettings {

@@ -28,18 +28,36 @@ export function isPresent(path: string): boolean {
   }
 }
 
+const NOT_UTF8 = 'there are bytes that are not UTF-8. Save the file with the encoding UTF-8.';
+const NOT_TEXT = 'there is a control character, or a mix of encodings. Save the file as UTF-8 text.';
+/** Stands for a byte that is not UTF-8. Half of a surrogate pair occurs in no real text. */
+const BAD_BYTE = '\uDC80';
+
 /** Reads UTF-8 or UTF-16 text, and returns it without a byte-order mark and with `\n` for every line end. */
 export function readTextFile(path: string, label = path): string {
+  return readChecked(path, label, problemWithText);
+}
+
+/** The same for a file with other programs' lines in it. The caller checks its own lines with `problemWithText`. */
+export function readSharedTextFile(path: string): string {
+  // These could hide a line: a zero comes with another encoding, and the rest end a line for some readers.
+  return readChecked(path, path, (line) => (/[\0\v\f\x85\u2028\u2029]/.test(line) ? NOT_TEXT : undefined));
+}
+
+export function problemWithText(text: string): string | undefined {
+  if (/\uDC80/u.test(text)) return NOT_UTF8;
+  return /(?![\t\n])[\p{Cc}\p{Cs}\u2028\u2029]/u.test(text) ? NOT_TEXT : undefined;
+}
+
+function readChecked(path: string, label: string, problemWith: (line: string) => string | undefined): string {
   const text = decode(readBounded(path, label), label)
     .replace(/^\uFEFF+/, '')
     .replace(/\r{1,2}\n|\r/g, '\n')
     // What DOS tools append as an end-of-file mark.
     .replace(/\cZ\n?$/, '');
-  // U+2028 and U+2029 end a line for some readers and not for others.
-  const stray = text.search(/(?![\t\n])[\p{Cc}\p{Cs}\u2028\u2029]/u);
-  if (stray >= 0) {
-    const line = text.slice(0, stray).split('\n').length;
-    throw errorAt(label, line, 'there is a control character, or a mix of encodings. Save the file as UTF-8 text.');
+  for (const [index, line] of text.split('\n').entries()) {
+    const problem = problemWith(line);
+    if (problem) throw errorAt(label, index + 1, problem);
   }
   return text;
 }
@@ -84,7 +102,8 @@ function decode(bytes: Buffer, label: string): string {
     return text;
   }
   if (isUtf8(bytes)) return bytes.toString('utf8');
-  const lines = bytes.toString('latin1').split(/\r\n|\r|\n/);
-  const line = lines.findIndex((text) => !isUtf8(Buffer.from(text, 'latin1'))) + 1;
-  throw errorAt(label, line, 'there are bytes that are not UTF-8. Save the file with the encoding UTF-8.');
+  return bytes.toString('latin1').replace(/[\x80-\xff]+/g, (run) => {
+    const part = Buffer.from(run, 'latin1');
+    return isUtf8(part) ? part.toString('utf8') : BAD_BYTE;
+  });
 }

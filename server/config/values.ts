@@ -27,9 +27,14 @@ export function quote(value: string): string {
   );
 }
 
-/** One string or a list of them, each of which may hold several entries. */
+/** One string, which may hold several entries, or a YAML list with one entry in each item. */
 export function listOf<T>(entry: z.ZodType<T, string>) {
-  const entries = text
+  const item = text
+    .superRefine((value, context) => {
+      if (splitList(value).length < 2) return;
+      const message = `has ${quote(value)} as one item. An entry holds no space, comma or semicolon: give each its own item.`;
+      context.addIssue({ code: 'custom', message });
+    })
     .transform(splitList)
     .refine((found) => found.length > 0, 'holds only separators. Name at least one entry, or remove it.')
     .transform((found, context) =>
@@ -39,7 +44,9 @@ export function listOf<T>(entry: z.ZodType<T, string>) {
         return result.success ? [result.data] : [];
       }),
     );
-  return oneOrMany(entries).transform((lists) => [...new Set(lists.flat())]);
+  const toItems = (value: unknown): unknown =>
+    typeof value === 'string' && splitList(value).length > 0 ? splitList(value) : value;
+  return z.preprocess(toItems, oneOrMany(item)).transform((lists) => [...new Set(lists.flat())]);
 }
 
 export function oneOrMany<T>(entry: z.ZodType<T>) {

@@ -13,11 +13,15 @@ export interface YamlFile {
   lineOf(path: readonly PropertyKey[]): number;
 }
 
+const TAG_PROBLEM = 'a value starts with !, which YAML reads as a tag. Remove it, or put the value in quotes.';
+// These say what a node is anyway. Others, such as !!omap and !!set, make objects in which the schema sees no keys.
+const PLAIN_TAGS = ['str', 'map', 'seq'].map((name) => `tag:yaml.org,2002:${name}`);
+
 const PROBLEMS: Partial<Record<YAMLError['code'], string>> = {
   TAB_AS_INDENT: 'the line is indented with a tab. Indent with spaces.',
   MULTIPLE_DOCS: 'a second document starts here. Remove the --- line.',
   BAD_SCALAR_START: 'a value starts with a sign, such as @, that YAML reserves. Put the value in quotes.',
-  TAG_RESOLVE_FAILED: 'a value starts with !, which YAML reads as a tag. Remove it, or put the value in quotes.',
+  TAG_RESOLVE_FAILED: TAG_PROBLEM,
 };
 
 // The parser would misread these, or blame something else.
@@ -41,6 +45,8 @@ export function readYamlFile(path: string): YamlFile {
   const document = yaml.parseDocument(source, {
     schema: 'failsafe',
     customTags: ['null'],
+    // So that the parser reports each such tag, at its own line.
+    resolveKnownTags: false,
     merge: true,
     stringKeys: true,
     // The parser's own check takes quadratic time, and does not name the key.
@@ -69,6 +75,9 @@ function checkNodes(yaml: Yaml, document: Document, path: string, lineAt: (offse
     if (yaml.isAlias(node) && !anchors.has(node.source)) {
       const problem = 'a value starts with *, but names no anchor. Wildcards are not supported: write the value out.';
       throw errorAt(path, lineAt(node.range?.[0]), problem);
+    }
+    if (yaml.isNode(node) && node.tag && !PLAIN_TAGS.includes(node.tag)) {
+      throw errorAt(path, lineAt(node.range?.[0]), TAG_PROBLEM);
     }
     if (yaml.isNode(node) && node.anchor) anchors.add(node.anchor);
     if (!yaml.isMap(node)) return;

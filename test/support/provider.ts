@@ -70,6 +70,10 @@ export async function startProvider(t, options = {}) {
     outage: undefined,
     /** Set to `{ claims, key }` to have ID tokens changed and signed again. */
     idToken: undefined,
+    /** Merged into the userinfo. */
+    userinfo: {},
+    /** Set to `basic` or `post` to refuse the other, which oidc-provider itself takes as the same. */
+    clientAuth: undefined,
     /** Merged into the discovery document. */
     metadata: {},
 
@@ -89,7 +93,7 @@ export async function startProvider(t, options = {}) {
         adapter: memoryStore,
         clients: [{ client_id: CLIENT_ID, client_secret: CLIENT_SECRET, redirect_uris: redirectUris }],
         jwks: { keys: [{ ...sharedKey.export({ format: 'jwk' }), kid: 'one' }] },
-        claims: { email: ['email', 'email_verified', 'hd'], profile: ['name'] },
+        claims: { email: ['email', 'email_verified', 'xms_edov', 'hd'], profile: ['name', 'preferred_username'] },
         // Like Google, it puts the claims in the ID token.
         conformIdTokenClaims: false,
         pkce: { required: () => true },
@@ -102,7 +106,13 @@ export async function startProvider(t, options = {}) {
       });
       oidc.use(async (ctx, next) => {
         if (ctx.path.startsWith('/interaction/')) return interact(oidc, ctx);
+        const used = ctx.get('authorization') ? 'basic' : 'post';
+        if (ctx.path === '/token' && provider.clientAuth && used !== provider.clientAuth) {
+          if (used === 'basic') ctx.set('www-authenticate', 'Basic realm="provider"');
+          return Object.assign(ctx, { status: 401, body: { error: 'invalid_client' } });
+        }
         await next();
+        if (ctx.path === '/me') Object.assign(ctx.body, provider.userinfo);
         if (ctx.path.endsWith('/openid-configuration')) Object.assign(ctx.body, provider.metadata);
         if (provider.idToken && ctx.body?.id_token) ctx.body.id_token = await reissue(ctx.body.id_token);
       });

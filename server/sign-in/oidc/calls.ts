@@ -39,6 +39,12 @@ export function toFailure(thrown: unknown): ProviderFailure {
   const { cause, error } = thrown as Error & { error?: unknown };
   if (cause instanceof Unreachable) return { ok: false, reason: 'unreachable', detail: cause.message };
   if (cause instanceof Response) return badAnswer(`${thrown.message} (HTTP ${cause.status})`);
+  if (Array.isArray(cause)) {
+    // A WWW-Authenticate challenge, which is how a client that used Basic is refused.
+    const named: unknown = cause[0]?.parameters?.error;
+    const challenge = 'with a challenge, as it does for invalid_client or invalid_token';
+    return badAnswer(`the provider answered ${typeof named === 'string' ? named.slice(0, 100) : challenge}`);
+  }
   if (typeof error === 'string') return badAnswer(`the provider answered ${error.slice(0, 100)}`);
   return badAnswer(cause instanceof Error ? cause.message : thrown.message);
 }

@@ -1,6 +1,6 @@
 import { domainOf, normalizeEmail } from '../../config/addresses.ts';
 import type { ProviderSettings, Settings } from '../../config/settings.ts';
-import type { ProviderMethod, ProviderPerson } from '../../identity/provider-sign-in.ts';
+import type { ProviderMethod } from '../../identity/provider-sign-in.ts';
 
 export type Claims = Readonly<Record<string, unknown>>;
 
@@ -24,26 +24,68 @@ export function providersOf(settings: Settings): Provider[] {
   });
 }
 
-/** False when these claims leave the question open, and the userinfo endpoint may know more. */
-export function settlesAddress(provider: Provider, claims: Claims): boolean {
-  return claims.email !== undefined && (claims.email_verified !== undefined || provider.trustEmail);
+/** Entra sends no `email_verified`, and says the same with `xms_edov`. */
+const MARKS = ['email_verified', 'xms_edov'];
+
+const isYes = (mark: unknown): boolean => mark === true || mark === 'true';
+
+function addressIn(claims: Claims, name: string): string | undefined {
+  const value = claims[name];
+  return typeof value === 'string' ? normalizeEmail(value) : undefined;
 }
 
-function vouchesFor(provider: Provider, email: string, { email_verified: mark, hd }: Claims): boolean {
-  const verified = mark === true || mark === 'true';
+/** The mark that says "not verified". Any value but a yes does. */
+function denialIn(claims: Claims): string | undefined {
+  return MARKS.find((name) => claims[name] !== undefined && !isYes(claims[name]));
+}
+
+/** An address and its mark come from one source, never one from each, and a mark speaks only of `email`. */
+function verifiedAddress(provider: Provider, claims: Claims): string | undefined {
+  const email = addressIn(claims, provider.emailClaim);
+  if (email === undefined || email !== addressIn(claims, 'email')) return undefined;
+  if (!provider.isGoogle) return MARKS.some((name) => isYes(claims[name])) ? email : undefined;
   // Anyone can open a Google account on any address, and it stays "verified" after the mailbox has changed hands.
-  if (provider.isGoogle) return verified && (domainOf(email) === 'gmail.com' || (typeof hd === 'string' && hd !== ''));
-  // Trust fills a silence. It does not overrule a provider that says no.
-  return verified || (provider.trustEmail && mark === undefined);
+  const hosted = domainOf(email) === 'gmail.com' || (typeof claims.hd === 'string' && claims.hd !== '');
+  return hosted && isYes(claims.email_verified) ? email : undefined;
 }
 
-export function personFrom(provider: Provider, issuer: string, subject: string, claims: Claims): ProviderPerson {
-  const email = typeof claims.email === 'string' ? normalizeEmail(claims.email) : undefined;
+/** False when the ID token leaves the question open. Okta, for one, gives its mark only at the userinfo endpoint. */
+export function settlesAddress(provider: Provider, idToken: Claims): boolean {
+  if (idToken[provider.emailClaim] === undefined) return false;
+  if (denialIn(idToken)) return true;
+  return provider.emailClaim === 'email' && MARKS.some((name) => isYes(idToken[name]));
+}
+
+/** `doubt` tells the operator why there is no address, and what to do about it. It quotes nothing from the provider. */
+export type Vouching = { email: string; doubt?: undefined } | { email?: undefined; doubt: string };
+
+const DENIAL_REMEDIES: Record<string, string> = {
+  email_verified:
+    'Have the address verified there. Authentik says this of everyone until its email scope mapping returns email_verified: True, and Pocket ID until an admin marks the user as verified',
+  xms_edov: "Verify the address's domain in the Entra tenant",
+};
+
+/** Weighs all that the provider said: the ID token, then the userinfo if it was asked for. */
+export function vouchedAddress(provider: Provider, sources: Claims[]): Vouching {
+  // Trust fills a silence. It does not overrule a provider that says no, wherever it says so.
+  const denial = sources.map(denialIn).find(Boolean);
+  if (denial) {
+    const remedy = provider.isGoogle ? 'Have the address verified there' : DENIAL_REMEDIES[denial];
+    return { doubt: `the provider's ${denial} is not true, which OIDC_TRUST_EMAIL does not overrule. ${remedy}` };
+  }
+  const verified = sources.map((claims) => verifiedAddress(provider, claims)).find(Boolean);
+  if (verified) return { email: verified };
+  if (provider.isGoogle) return { doubt: 'Google sent no verified Gmail or Workspace address' };
+
+  const email = sources.map((claims) => addressIn(claims, provider.emailClaim)).find(Boolean);
+  if (!email) {
+    return {
+      doubt: `the provider sent no address as ${provider.emailClaim}. Have it send one, or name the claim that holds it in OIDC_EMAIL_CLAIM`,
+    };
+  }
+  if (provider.trustEmail) return { email };
   return {
-    method: provider.method,
-    issuer,
-    subject,
-    email: email !== undefined && vouchesFor(provider, email, claims) ? email : undefined,
-    name: typeof claims.name === 'string' ? claims.name : undefined,
+    doubt:
+      'the provider sent neither email_verified nor xms_edov. Have it send one, or set OIDC_TRUST_EMAIL=true if nobody can choose their own address there',
   };
 }

@@ -1,9 +1,10 @@
-import type { Configuration, CustomFetch, ServerMetadata } from 'openid-client';
+import type { ClientAuth, Configuration, CustomFetch, ServerMetadata } from 'openid-client';
 import type { Services } from '../../http/services.ts';
 import type { ProviderPerson } from '../../identity/provider-sign-in.ts';
 import { SECOND } from '../../identity/types.ts';
 import { badAnswer, fetchThrough, type ProviderFailure, toFailure } from './calls.ts';
-import { type Provider, personFrom, settlesAddress } from './claims.ts';
+import { type Claims, type Provider, settlesAddress, vouchedAddress } from './claims.ts';
+import type { AsClient } from './client-auth.ts';
 
 const SUBJECT = /^\P{C}{1,255}$/u;
 const CLOCK_TOLERANCE_SECONDS = 60;
@@ -22,10 +23,9 @@ async function configure(
   services: Services,
   { provider, metadata }: Trip,
   fetch?: CustomFetch,
+  auth?: ClientAuth,
 ): Promise<Configuration> {
   const client = await import('openid-client');
-  // Providers disagree on how a Basic header is encoded, so the form is the safer of the two.
-  const inForm = metadata.token_endpoint_auth_methods_supported?.includes('client_secret_post');
   const configuration = new client.Configuration(
     metadata,
     provider.clientId,
@@ -33,7 +33,7 @@ async function configure(
       [client.clockSkew]: Math.round((services.clock() - Date.now()) / SECOND),
       [client.clockTolerance]: CLOCK_TOLERANCE_SECONDS,
     },
-    (inForm ? client.ClientSecretPost : client.ClientSecretBasic)(provider.clientSecret),
+    auth,
   );
   configuration[client.customFetch] = fetch ?? fetchThrough(services.outbound);
   client.enableNonRepudiationChecks(configuration);
@@ -65,13 +65,13 @@ function askingOnce(fetch: CustomFetch): CustomFetch {
   };
 }
 
-async function fetchTokens(services: Services, trip: Trip, query: string) {
+async function fetchTokens(services: Services, trip: Trip, query: string, auth: ClientAuth) {
   const client = await import('openid-client');
   const fetch = askingOnce(fetchThrough(services.outbound));
   const callback = new URL(`${trip.provider.redirectUri}?${query}`);
   const checks = { expectedState: trip.state, expectedNonce: trip.nonce, pkceCodeVerifier: trip.codeVerifier };
   const grant = async (issuer: string) => {
-    const configuration = await configure(services, { ...trip, metadata: { ...trip.metadata, issuer } }, fetch);
+    const configuration = await configure(services, { ...trip, metadata: { ...trip.metadata, issuer } }, fetch, auth);
     return client.authorizationCodeGrant(configuration, callback, checks);
   };
   try {
@@ -86,26 +86,31 @@ async function fetchTokens(services: Services, trip: Trip, query: string) {
   }
 }
 
-/** Trades the callback's code for an ID token, checks that, and says whom it names. */
+/** Trades the callback's code for an ID token, checks that, and says whom it names, or why that is without an address. */
 export async function redeemCode(
   services: Services,
   trip: Trip,
   query: string,
-): Promise<{ ok: true; person: ProviderPerson } | ProviderFailure> {
+  asClient: AsClient,
+): Promise<{ ok: true; person: ProviderPerson; doubt?: string } | ProviderFailure> {
   const client = await import('openid-client');
   const { provider, metadata } = trip;
+  let asking = '';
   try {
-    const tokens = await fetchTokens(services, trip, query);
+    const tokens = await asClient(metadata, (auth) => fetchTokens(services, trip, query, auth));
     const idToken = tokens.claims();
     if (!idToken || !SUBJECT.test(idToken.sub)) return badAnswer('the ID token has no usable subject');
-    // An address and its mark of verification come from one source, never one from each.
-    const claims =
-      settlesAddress(provider, idToken) || !metadata.userinfo_endpoint
-        ? idToken
-        : await client.fetchUserInfo(await configure(services, trip), tokens.access_token, idToken.sub);
-    const person = personFrom(provider, metadata.issuer, idToken.sub, { name: idToken.name, ...claims });
-    return { ok: true, person };
+    const sources: Claims[] = [idToken];
+    if (!settlesAddress(provider, idToken) && metadata.userinfo_endpoint) {
+      asking = 'at the userinfo endpoint, ';
+      sources.push(await client.fetchUserInfo(await configure(services, trip), tokens.access_token, idToken.sub));
+    }
+    const { email, doubt } = vouchedAddress(provider, sources);
+    const name = sources.map((claims) => claims.name).findLast((value) => typeof value === 'string');
+    const person = { method: provider.method, issuer: metadata.issuer, subject: idToken.sub, email, name };
+    return { ok: true, person, doubt };
   } catch (error) {
-    return toFailure(error);
+    const failure = toFailure(error);
+    return { ...failure, detail: asking + failure.detail };
   }
 }

@@ -10,6 +10,7 @@ import { isNewcomer } from '../../identity/users.ts';
 import { tellOwner } from '../code.ts';
 import { backToLogin, finishSignIn } from '../finish.ts';
 import { type Provider, providersOf } from './claims.ts';
+import { clientAuthentication } from './client-auth.ts';
 import { authorizationUrl, redeemCode } from './code-flow.ts';
 import { cachedDiscovery } from './discovery.ts';
 import { type OidcRefusal, refusalSentence } from './refusals.ts';
@@ -25,6 +26,7 @@ interface Failure {
 function providerRoutes(router: Routes, services: Services, provider: Provider): void {
   const { method } = provider;
   const discover = cachedDiscovery(services.outbound, provider, services.clock);
+  const asClient = clientAuthentication(provider);
   // A purpose for each provider, so that one's answer is never taken for another's.
   const attempts: AttemptKind<{ nonce: string; codeVerifier: string; next?: string }> = {
     purpose: `${method} sign-in`,
@@ -58,10 +60,13 @@ function providerRoutes(router: Routes, services: Services, provider: Provider):
     const discovery = await discover();
     if (!discovery.ok) return refuse(ctx, discovery, next);
     const trip = { ...attempt, provider, metadata: discovery.metadata, state };
-    const redeemed = await redeemCode(services, trip, ctx.querystring);
+    const redeemed = await redeemCode(services, trip, ctx.querystring, asClient);
     if (!redeemed.ok) return refuse(ctx, redeemed, next);
     const admitted = await admitProviderPerson(services, redeemed.person, services.clientOf(ctx.req).address);
-    if (!admitted.ok) return refuse(ctx, admitted, next);
+    if (!admitted.ok) {
+      const detail = admitted.reason === 'unverified_address' ? redeemed.doubt : undefined;
+      return refuse(ctx, { ...admitted, detail }, next);
+    }
     const { user, linkedNow } = admitted;
     // This way in asks for no second factor, so its owner must hear of it.
     if (linkedNow && !isNewcomer(user))
