@@ -73,6 +73,22 @@ for (const [title, breakIt, sqlite] of [
   });
 }
 
+test('sign-ins that wait behind a locked database are refused together, and not each after a wait of its own', async (t) => {
+  const team = await startTeam(t);
+  await team.addUser(BOB.email);
+  const signIn = async () => (await team.newBrowser().api('POST', '/auth/token', BOB)).status;
+  const burst = (length) => Array.from({ length }, signIn);
+  t.deepEqual(new Set(await Promise.all(burst(30))), new Set([200]), 'a healthy server takes a burst');
+
+  const mend = await lock(t, team);
+  const replies = burst(8);
+  // Whoever still waited after the first refusal would be signed in.
+  await Promise.race(replies);
+  await mend();
+  t.deepEqual(await Promise.all(replies), Array(8).fill(503));
+  t.is(await signIn(), 200);
+});
+
 test('refusals that a full database could not take are written once there is room', async (t) => {
   const team = await startTeam(t, { cloudflare: true, sqlite: true, env: { CF_ACCESS_DOMAIN_ALLOW: 'example.com' } });
   const mend = await fill(t, team);

@@ -1,9 +1,9 @@
 # Build from the root of the repository: docker build -f docs/deploy/Dockerfile .
-# The full image has the compiler that sqlite3 needs when it cannot download its binary.
+# The full image has the compiler that sqlite3 needs when its binary cannot be downloaded or does not load.
 FROM node:24-trixie AS build
 WORKDIR /app
 COPY . .
-RUN npm ci && npm prune --omit=dev --ignore-scripts
+RUN npm ci && npm run build:sqlite && npm prune --omit=dev --ignore-scripts
 
 FROM node:24-trixie-slim
 COPY --from=build /app/package.json /app/

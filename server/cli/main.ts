@@ -3,7 +3,7 @@ import { Argument, Command, CommanderError, Option } from 'commander';
 import { loadSettings, withDotenv } from '../config/load.ts';
 import { VERSION } from '../config/package.ts';
 import { ROLES, type Settings, SettingsError } from '../config/settings.ts';
-import { causeOf, isUnavailable } from '../db/failures.ts';
+import { causeOf, isUnavailable, RemediableError } from '../db/failures.ts';
 import { keepHeapSmall } from './heap.ts';
 import { UsageError } from './output.ts';
 
@@ -92,7 +92,8 @@ try {
 } catch (error) {
   if (error instanceof CommanderError) process.exit(error.exitCode === 0 ? 0 : 2);
   const cause = causeOf(error);
-  const message = isUnavailable(error) ? `The database cannot be used (${cause}). Run: gatehouse doctor` : cause;
+  const fix = error instanceof RemediableError ? error.fix : 'Run: gatehouse doctor';
+  const message = isUnavailable(error) ? `The database cannot be used (${cause}). ${fix}` : cause;
   process.stderr.write(`gatehouse: ${message}\n`);
   process.exit(error instanceof SettingsError || error instanceof UsageError ? 2 : 1);
 }

@@ -1,3 +1,4 @@
+import { urlProblem, urlWarnings } from '../db/postgres-url.ts';
 import { type Settings, SettingsError } from './settings.ts';
 import { email, parsed, text } from './values.ts';
 import type { Variables } from './variables.ts';
@@ -18,10 +19,10 @@ const postgresUrl = parsed((value) => {
     // A Unix socket is named in the query, which leaves the host empty.
     URL.canParse(value.replace('@/', '@localhost/'));
   return valid ? value : undefined;
-}, 'must look like postgres://user:password@host/database, with signs in the password percent-encoded. Unset it to use SQLite.');
+}, 'must look like postgres://user:password@host/database, with one host, and with signs in the password percent-encoded. Unset it to use SQLite.');
 
 export function readSecrets(variables: Variables): Secrets {
-  const databaseUrl = variables.read('DATABASE_URL', postgresUrl);
+  const databaseUrl = readDatabaseUrl(variables);
   const missing = (['JWT_SECRET_KEY', 'ENCRYPTION_KEY'] as const).filter((name) => !variables.text(name));
   if (databaseUrl && missing.length > 0) {
     throw new SettingsError(
@@ -36,6 +37,15 @@ export function readSecrets(variables: Variables): Secrets {
     bootstrapToken: readToken(variables, 'BOOTSTRAP_TOKEN'),
     metricsToken: readToken(variables, 'METRICS_TOKEN'),
   };
+}
+
+function readDatabaseUrl(variables: Variables): string | undefined {
+  const url = variables.read('DATABASE_URL', postgresUrl);
+  if (!url) return undefined;
+  const problem = urlProblem(url);
+  if (problem) throw new SettingsError(`DATABASE_URL ${problem}`);
+  for (const warning of urlWarnings(url)) variables.warn(warning);
+  return url;
 }
 
 function readSeedAdmin(variables: Variables): Settings['seedAdmin'] {

@@ -4,9 +4,13 @@ import knex, { type Knex } from 'knex';
 import type { Settings } from '../config/settings.ts';
 import { migrationSource } from './migrations.ts';
 import { postgresConfig } from './postgres.ts';
+import { createQueue, type Queue } from './queue.ts';
+import { loadSqlite } from './sqlite-binary.ts';
 
 const WAIT_MS = 3000;
 const PATIENT_WAIT_MS = 120_000;
+/** A turn is waited for a little longer than the query ahead may take. */
+const TURN_MARGIN_MS = 1000;
 
 export type DatabaseSettings = Pick<Settings, 'dataDir' | 'databaseUrl'>;
 
@@ -53,7 +57,7 @@ export function knexConfig(settings: DatabaseSettings, options: ConnectionOption
   const { connections, patient, readOnly } = options;
   const wait = patient ? PATIENT_WAIT_MS : WAIT_MS;
   const common: Knex.Config = {
-    acquireConnectionTimeout: wait + 1000,
+    acquireConnectionTimeout: wait + TURN_MARGIN_MS,
     migrations: { migrationSource },
     // Bound values include addresses and hashes, and errors reach the log.
     compileSqlOnError: false,
@@ -62,6 +66,7 @@ export function knexConfig(settings: DatabaseSettings, options: ConnectionOption
   };
   if (settings.databaseUrl) return { ...common, ...postgresConfig(settings.databaseUrl, WAIT_MS, options) };
 
+  loadSqlite();
   const mode = readOnly ? 'query_only = on' : 'journal_mode = wal';
   const pragmas = `pragma busy_timeout = ${wait}; pragma ${mode}; pragma synchronous = full; pragma foreign_keys = on`;
   const afterCreate = (connection: SqliteConnection, done: (error: Error | null) => void): void =>
@@ -76,9 +81,10 @@ export function knexConfig(settings: DatabaseSettings, options: ConnectionOption
 }
 
 export function connect(settings: DatabaseSettings, options: ConnectionOptions): Knex {
+  const config = knexConfig(settings, options);
   // SQLite would create the file readable by all; its journals copy the file's mode.
   if (!settings.databaseUrl && !options.readOnly) createPrivateFile(sqlitePath(settings));
-  return knex(knexConfig(settings, options));
+  return knex(config);
 }
 
 /** Runs `look` on one consistent view of an existing database, while others go on writing to it. */
@@ -107,19 +113,39 @@ function createPrivateFile(path: string): void {
   }
 }
 
+/** Makes each query wait in `queue`, and not in Knex's pool, which lets every waiter have its own try at a stuck database. */
+function queued(db: Knex, queue: Queue): Knex {
+  const client: Knex.Client = db.client;
+  const runnerFor = client.runner.bind(client);
+  client.runner = (builder: unknown) => {
+    const runner: { run(): Promise<unknown> } = runnerFor(builder);
+    const run = runner.run.bind(runner);
+    return Object.assign(runner, { run: () => queue.run(run) });
+  };
+  return db;
+}
+
 export function openDatabase(settings: DatabaseSettings, { patient = false } = {}): Database {
   const engine = settings.databaseUrl ? 'postgres' : 'sqlite';
+  const deadlineMs = (patient ? PATIENT_WAIT_MS : WAIT_MS) + TURN_MARGIN_MS;
   // Readers have their own connections, so a queue of writes never delays a check of who someone is.
-  const read = connect(settings, { connections: engine === 'postgres' ? 4 : 2, patient });
+  const readers = engine === 'postgres' ? 4 : 2;
+  const read = queued(
+    connect(settings, { connections: readers, patient }),
+    createQueue({ atOnce: readers, deadlineMs }),
+  );
+  const writes = createQueue({ atOnce: 1, deadlineMs });
   const writer = connect(settings, { connections: 1, patient });
   return {
     engine,
     read,
     write: (work) =>
-      writer.transaction(async (tx) => {
-        await tx('state').update({ id: 1 });
-        return work(tx);
-      }),
+      writes.run(() =>
+        writer.transaction(async (tx) => {
+          await tx('state').update({ id: 1 });
+          return work(tx);
+        }),
+      ),
     async close() {
       // In turn: SQLite folds its log into the file only when a connection knows that it is the last.
       await read.destroy();

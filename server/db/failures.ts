@@ -8,6 +8,19 @@ export class UnavailableError extends Error {
   override name = 'UnavailableError';
 }
 
+/** A database that cannot be opened, for a cause whose fix is known. */
+export class RemediableError extends UnavailableError {
+  override name = 'RemediableError';
+  readonly problem: string;
+  readonly fix: string;
+
+  constructor(problem: string, fix: string) {
+    super(`The database cannot be used (${problem}). ${fix}`);
+    this.problem = problem;
+    this.fix = fix;
+  }
+}
+
 /** True for a database that is down, locked or full, as opposed to a mistake in a query. */
 export function isUnavailable(error: unknown): boolean {
   if (!(error instanceof Error)) return false;
@@ -23,6 +36,7 @@ export function isUnavailable(error: unknown): boolean {
 /** An error in words. Knex puts its query first, and a failure to reach several addresses has only a code. */
 export function causeOf(error: unknown): string {
   if (!(error instanceof Error)) return String(error);
+  if (error instanceof RemediableError) return error.problem;
   if (error.name === 'KnexTimeoutError') return 'no answer in time';
   const message = error.message.replace(
     /^(select|insert|update|delete|create|alter|pragma|begin|commit)\b.*? - /is,

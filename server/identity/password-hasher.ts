@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import pLimit from 'p-limit';
 import { UnavailableError } from '../db/failures.ts';
+import { createQueue } from '../db/queue.ts';
 
 const ARGON2ID = { memoryCost: 19 * 1024, timeCost: 2, parallelism: 1 };
 /** Each hash takes 19 MiB and a thread of the pool that SQLite also needs. */
@@ -8,12 +9,14 @@ const HASHES_AT_ONCE = 1;
 const GUESSES_AT_ONCE = 2;
 const MAX_WAITING = 400;
 const MAX_WAITING_PER_NETWORK = 120;
+/** Several times what a full queue takes on a healthy server. Behind a stuck database, the wait ends within seconds. */
+const MAX_WAIT_MS = 60_000;
 
 export interface PasswordHasher {
   hash(password: string): Promise<string>;
   /** With no hash it takes just as long, so timing does not tell who has an account. */
   verify(hash: string | null | undefined, password: string): Promise<boolean>;
-  /** Queues a guess. The queue is bounded, and one network cannot fill it. */
+  /** Queues a guess. The queue is bounded in length and time, and one network cannot fill it. */
   inTurn<T>(network: string, guess: () => Promise<T>): Promise<T>;
 }
 
@@ -25,7 +28,7 @@ function unmatchableHash(): string {
 
 export function createPasswordHasher(): PasswordHasher {
   const hashing = pLimit(HASHES_AT_ONCE);
-  const guessing = pLimit(GUESSES_AT_ONCE);
+  const guessing = createQueue({ atOnce: GUESSES_AT_ONCE, deadlineMs: MAX_WAIT_MS });
   const waiting = new Map<string, number>();
   const argon2 = () => import('@node-rs/argon2');
   return {
@@ -34,12 +37,12 @@ export function createPasswordHasher(): PasswordHasher {
       hashing(async () => (await argon2()).verify(hash ?? unmatchableHash(), password.normalize('NFC'))),
     async inTurn(network, guess) {
       const queued = waiting.get(network) ?? 0;
-      if (queued >= MAX_WAITING_PER_NETWORK || guessing.pendingCount >= MAX_WAITING) {
+      if (queued >= MAX_WAITING_PER_NETWORK || guessing.waiting() >= MAX_WAITING) {
         throw new UnavailableError('Too many passwords are waiting to be checked.');
       }
       waiting.set(network, queued + 1);
       try {
-        return await guessing(guess);
+        return await guessing.run(guess);
       } finally {
         const left = (waiting.get(network) ?? 1) - 1;
         if (left === 0) waiting.delete(network);

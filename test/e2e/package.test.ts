@@ -10,6 +10,7 @@ import { temporaryFolder } from '../support/workspace.ts';
 
 const SQLITE = join(ROOT, 'node_modules/sqlite3');
 const MANIFEST = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+const KOA = ['koa', '@koa/router'].map((name) => `${name}@${MANIFEST.dependencies[name]}`);
 
 // What `npm run` adds would make the checkout's tools and settings those of the installation too.
 const SHELL_ENV = {
@@ -37,12 +38,16 @@ const server = app.listen(0, '127.0.0.1', () => {
 });
 `;
 
-async function run(t, cwd, [program, ...args], env = {}) {
+const [, MANUAL_EXAMPLE] = /```js\n(.*?)```/s.exec(readFileSync(join(ROOT, 'docs/library.md'), 'utf8'));
+
+async function runToEnd(t, cwd, [program, ...args], env = {}) {
   const started = startProcess(t, program, args, { cwd, env: { ...SHELL_ENV, ...env } });
   if ((await started.exited) !== 0)
     throw new Error(`${program} ${args.join(' ')}:\n${started.stdout}${started.stderr}`);
-  return started.stdout.trim();
+  return started;
 }
+
+const run = async (...args) => (await runToEnd(...args)).stdout.trim();
 
 /** The project's files as they stand, with nothing built. */
 async function copyOfSource(t) {
@@ -61,9 +66,17 @@ async function install(t, cwd, args) {
   const { version, binary } = JSON.parse(readFileSync(join(SQLITE, 'package.json'), 'utf8'));
   const name = `sqlite3-v${version}-napi-v${Math.max(...binary.napi_versions)}-${process.platform}-${process.arch}`;
   await run(t, SQLITE, ['tar', '-czf', join(prebuilds, `${name}.tar.gz`), 'build/Release/node_sqlite3.node']);
-  await run(t, cwd, ['npm', 'install', '--prefer-offline', '--no-audit', ...args], {
-    npm_config_sqlite3_local_prebuilds: prebuilds,
-  });
+  const { stderr } = await runToEnd(
+    t,
+    cwd,
+    ['npm', 'install', '--loglevel=warn', '--prefer-offline', '--no-audit', ...args],
+    {
+      npm_config_sqlite3_local_prebuilds: prebuilds,
+    },
+  );
+  t.notRegex(stderr, /ERESOLVE|peer dep/i);
+  // This fails for any dependency that is missing or of the wrong version.
+  await run(t, cwd, ['npm', 'ls', '--all', ...(args.includes('--global') ? ['--global', '--prefix', cwd] : [])]);
 }
 
 function newProject(t, allowScripts) {
@@ -93,7 +106,8 @@ async function checkCommand(t, command, node) {
 async function checkLibrary(t, project, node) {
   const tsc = [join(ROOT, 'node_modules/.bin/tsc'), '--strict', '--module', 'nodenext', '--types', 'node'];
   writeFileSync(join(project, 'app.ts'), HOST_APP);
-  await run(t, project, [...tsc, 'app.ts']);
+  writeFileSync(join(project, 'manual.ts'), MANUAL_EXAMPLE);
+  await run(t, project, [...tsc, 'app.ts', 'manual.ts']);
   writeFileSync(join(project, 'wrong.ts'), HOST_APP.replace("'analyst'", "'boss'"));
   await t.throwsAsync(run(t, project, [...tsc, 'wrong.ts']), { message: /'"boss"' is not assignable/ });
 
@@ -110,7 +124,7 @@ test('from npm pack, the command installs globally, and it and the library work 
   const tarball = join(source, await run(t, source, ['npm', 'pack', '--silent']));
 
   const project = newProject(t, { sqlite3: true, node: true });
-  await install(t, project, [tarball, `koa@${MANIFEST.dependencies.koa}`, 'node@24']);
+  await install(t, project, [tarball, ...KOA, 'node@24']);
   const node = join(project, 'node_modules/node/bin/node');
   t.regex(await run(t, project, [node, '--version']), /^v24\./);
   await checkLibrary(t, project, node);
@@ -145,7 +159,9 @@ test('from a git URL, the package builds itself, and the command and the library
     await run(t, source, ['git', ...args]);
 
   const project = newProject(t, { sqlite3: true });
-  await install(t, project, [`git+${pathToFileURL(source)}`, `koa@${MANIFEST.dependencies.koa}`]);
+  // Unlike the other project, this one has chosen Koa's types itself.
+  const types = `@types/koa@${MANIFEST.peerDependencies['@types/koa']}`;
+  await install(t, project, [`git+${pathToFileURL(source)}`, ...KOA, types]);
   rmSync(source, { recursive: true });
   await checkCommand(t, join(project, 'node_modules/.bin/gatehouse'), process.execPath);
   await checkLibrary(t, project, process.execPath);

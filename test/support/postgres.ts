@@ -1,12 +1,14 @@
 import { execFile, execFileSync, spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { eventually, freePort } from './loopback.ts';
+import { startProcess } from './process.ts';
+import { temporaryFolder } from './workspace.ts';
 
 const DEBIAN_FOLDER = '/usr/lib/postgresql';
 
@@ -22,8 +24,11 @@ function serverAccount() {
   return process.getuid() === 0 ? { uid: id('-u'), gid: id('-g') } : {};
 }
 
-/** A real PostgreSQL of its own, on a free loopback port. `close` ends it and removes its files. */
-export async function startPostgres() {
+/**
+ * A real PostgreSQL of its own, on a free loopback port. `close` ends it and removes its files. `files` are put in its
+ * data folder, and `configuration` adds to its settings.
+ */
+export async function startPostgres({ files = {}, configuration = {} } = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'gatehouse-postgres-'));
   const account = serverAccount();
   if (account.uid) chownSync(folder, account.uid, account.gid);
@@ -34,6 +39,10 @@ export async function startPostgres() {
   // Sorting by language, as most installations do and SQLite does not.
   const locale = ['--encoding=UTF8', '--locale=C', '--locale-provider=icu', '--icu-locale=en-US'];
   await promisify(execFile)(program('initdb'), ['--pgdata=data', '--no-sync', ...access, ...locale], options);
+  for (const [name, content] of Object.entries(files)) {
+    writeFileSync(join(folder, 'data', name), content, { mode: 0o600 });
+    if (account.uid) chownSync(join(folder, 'data', name), account.uid, account.gid);
+  }
 
   const port = await freePort();
   const settings = {
@@ -42,6 +51,7 @@ export async function startPostgres() {
     unix_socket_directories: '',
     max_connections: 300,
     fsync: 'off',
+    ...configuration,
   };
   const args = ['-D', 'data', ...Object.entries(settings).map(([name, value]) => `--${name}=${value}`)];
   let running: { child: ReturnType<typeof spawn>; exited: Promise<unknown> };
@@ -71,6 +81,34 @@ export async function startPostgres() {
   };
   await postgres.start();
   return postgres;
+}
+
+/** A real PgBouncer before `databaseUrl`, set up as Debian's is but for `settings`. Returns the URL that goes through it. */
+export async function startPgBouncer(t, databaseUrl, settings = {}) {
+  const url = new URL(databaseUrl);
+  const folder = temporaryFolder(t);
+  chmodSync(folder, 0o755);
+  const port = await freePort();
+  const own = {
+    listen_addr: '127.0.0.1',
+    listen_port: port,
+    unix_socket_dir: '',
+    auth_type: 'md5',
+    auth_file: 'users',
+  };
+  const lines = Object.entries({ ...own, ...settings }).map(([name, value]) => `${name} = ${value}`);
+  const ini = ['[databases]', `* = host=127.0.0.1 port=${url.port}`, '[pgbouncer]', ...lines, ''];
+  writeFileSync(join(folder, 'pgbouncer.ini'), ini.join('\n'));
+  writeFileSync(join(folder, 'users'), `"${url.username}" "${url.password}"\n`);
+  const asUser = process.getuid() === 0 ? ['--user=postgres'] : [];
+  const env = { PATH: `${process.env.PATH}:/usr/sbin` };
+  const run = startProcess(t, 'pgbouncer', [...asUser, 'pgbouncer.ini'], { cwd: folder, env });
+  await eventually(() => {
+    if (run.child.exitCode !== null) throw new Error(`PgBouncer exited: ${run.stderr}`);
+    return run.stderr.includes('process up');
+  });
+  url.port = String(port);
+  return url.href;
 }
 
 /** The network between Gatehouse and the database at `databaseUrl`. While it is cut, nothing passes and nothing fails. */

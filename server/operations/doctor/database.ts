@@ -4,13 +4,14 @@ import type { Knex } from 'knex';
 import { KEY_FILES, readGeneratedKey } from '../../config/keys.ts';
 import { type Settings, SettingsError } from '../../config/settings.ts';
 import { databaseExists, describeDatabase, inspect, noDatabase, sqlitePath } from '../../db/connect.ts';
-import { causeOf } from '../../db/failures.ts';
+import { causeOf, RemediableError } from '../../db/failures.ts';
 import { migrationNames, NewerDatabaseError, pendingMigrations } from '../../db/migrations.ts';
+import { loadSqlite } from '../../db/sqlite-binary.ts';
 import { setupIsOpen } from '../../identity/setup-state.ts';
 import { findUser } from '../../identity/users.ts';
 import { unreadableInDatabase } from '../sealed.ts';
 import { type Check, findings } from './check.ts';
-import { askPostgres, checkEncoding, connectionFix, obstacle } from './postgres.ts';
+import { askPostgres, checkEncoding, obstacle } from './postgres.ts';
 
 const MAX_NAMED = 10;
 const database = findings('database');
@@ -107,6 +108,13 @@ async function examine(settings: Settings, db: Knex): Promise<DatabaseFindings> 
   return { checks: [...checks, ...checkPermissions(settings)], usable: true, skew };
 }
 
+function fixFor(settings: Settings, error: unknown): string {
+  if (error instanceof RemediableError) return error.fix;
+  return settings.databaseUrl
+    ? 'Check that PostgreSQL is running, and the host, user, password and database in DATABASE_URL.'
+    : 'Check the disk. If the file is damaged, restore a backup into an empty DATA_DIR.';
+}
+
 export async function checkDatabase(settings: Settings): Promise<DatabaseFindings> {
   const only = (check: Check): DatabaseFindings => ({ checks: [check], usable: false });
   const barred = settings.databaseUrl
@@ -116,15 +124,14 @@ export async function checkDatabase(settings: Settings): Promise<DatabaseFinding
     return only(
       database.failed(`This user cannot write to ${barred}.`, "Run this as the server's user, or correct DATA_DIR."),
     );
-  if (!databaseExists(settings))
-    return only(database.warning(noDatabase(settings), 'If this is a new installation, the first start creates it.'));
   try {
+    if (!settings.databaseUrl) loadSqlite();
+    if (!databaseExists(settings))
+      return only(database.warning(noDatabase(settings), 'If this is a new installation, the first start creates it.'));
     return await inspect(settings, (db) => examine(settings, db));
   } catch (error) {
     if (error instanceof NewerDatabaseError) return only(database.failed(error.message));
-    const fix = settings.databaseUrl
-      ? connectionFix(causeOf(error))
-      : 'Check the disk. If the file is damaged, restore a backup into an empty DATA_DIR.';
+    const fix = fixFor(settings, error);
     return only(database.failed(`${describeDatabase(settings)} cannot be used: ${causeOf(error)}.`, fix));
   }
 }

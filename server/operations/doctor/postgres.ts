@@ -39,9 +39,3 @@ export function checkEncoding(where: string, { encoding }: PostgresFacts): Check
     ),
   ];
 }
-
-export function connectionFix(cause: string): string {
-  return /certificate|SSL|TLS|no encryption|ENOENT.*open/.test(cause)
-    ? 'Check sslmode in DATABASE_URL. For a private certificate authority, add sslrootcert=/path/to/ca.pem there.'
-    : 'Check that PostgreSQL is running, and the host, user, password and database in DATABASE_URL.';
-}
