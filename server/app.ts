@@ -1,10 +1,10 @@
 import Koa from 'koa';
-import { body } from './http/body.ts';
-import { browserSession } from './http/browser-state.ts';
-import { csrf } from './http/csrf.ts';
-import { errors, knownRoutesOnly } from './http/errors.ts';
-import { views } from './http/pages.ts';
-import { securityHeaders } from './http/security-headers.ts';
+import { csrf } from './http/browser/csrf.ts';
+import { securityHeaders } from './http/browser/security-headers.ts';
+import { browserSession } from './http/browser/state.ts';
+import { errors, knownRoutesOnly } from './http/errors/errors.ts';
+import { views } from './http/pages/render.ts';
+import { body } from './http/request/body.ts';
 import type { Routes, Services } from './http/services.ts';
 import type { Access } from './sign-in/cloudflare/access.ts';
 import { cloudflareExchange } from './sign-in/cloudflare/exchange.ts';

@@ -1,9 +1,9 @@
 import type Koa from 'koa';
 import { loadSettings } from './config/load.ts';
 import type { Environment, Role } from './config/settings.ts';
+import type { User } from './core/user.ts';
 import { openInstance } from './gatehouse.ts';
-import { hostGuard } from './http/guards.ts';
-import type { User } from './identity/user.ts';
+import { hostGuard } from './http/guards/guards.ts';
 import { hostMiddleware } from './mount.ts';
 
 export { SettingsError } from './config/settings.ts';

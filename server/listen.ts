@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse, S
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Settings, SettingsError } from './config/settings.ts';
-import { hasBody } from './http/body.ts';
+import { hasBody } from './http/request/body.ts';
 
 const MAX_HEADER_BYTES = 64 * 1024;
 const LEFTOVER_BODY_MS = 30_000;

@@ -1,8 +1,8 @@
 import type { Context, Middleware } from 'koa';
 import compose from 'koa-compose';
 import type { Instance } from './gatehouse.ts';
-import { replyWithProblem } from './http/errors.ts';
-import { invalidInput } from './http/problem.ts';
+import { replyWithProblem } from './http/errors/errors.ts';
+import { invalidInput } from './http/errors/problem.ts';
 import { cloudflareExchange } from './sign-in/cloudflare/exchange.ts';
 
 /** Koa throws for a target in which it sees a malformed host name. */

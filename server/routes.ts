@@ -1,10 +1,11 @@
 import { Router } from '@koa/router';
 import { accountRoutes } from './account/account.ts';
 import { dashboardRoutes } from './account/dashboard.ts';
-import { secondFactorAccountRoutes } from './account/second-factors.ts';
-import { tokenRoutes } from './account/tokens.ts';
+import { secondFactorAccountRoutes } from './account/factors/routes.ts';
+import { tokenApiRoutes } from './account/tokens/api.ts';
+import { tokenPageRoutes } from './account/tokens/pages.ts';
 import { adminRoutes } from './admin/routes.ts';
-import { assetRoutes } from './http/assets.ts';
+import { assetRoutes } from './http/pages/assets.ts';
 import type { Routes, Services } from './http/services.ts';
 import type { Access } from './sign-in/cloudflare/access.ts';
 import { emailRoutes } from './sign-in/email/routes.ts';
@@ -29,7 +30,8 @@ const FEATURES: ((router: Routes, services: Services, access: Access | undefined
   dashboardRoutes,
   accountRoutes,
   secondFactorAccountRoutes,
-  tokenRoutes,
+  tokenPageRoutes,
+  tokenApiRoutes,
   adminRoutes,
 ];
 

@@ -1,13 +1,13 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
+import { withPort } from './config/env/network.ts';
 import { loadSettings } from './config/load.ts';
-import { withPort } from './config/network.ts';
 import type { Environment, Settings } from './config/settings.ts';
+import type { IdentityOptions } from './core/core.ts';
+import { sendFailure } from './gate/check/guard.ts';
 import { createGate, type Gate } from './gate/gate.ts';
-import { sendFailure } from './gate/guard.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
-import { invalidInput } from './http/problem.ts';
-import type { IdentityOptions } from './identity/open.ts';
+import { invalidInput } from './http/errors/problem.ts';
 import { listen } from './listen.ts';
 import { healthRoutes } from './operations/health.ts';
 import { createMetrics } from './operations/metrics.ts';

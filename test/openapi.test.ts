@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import test from 'ava';
 import { ROLES } from '../server/config/settings.ts';
+import { AUDIT_ACTIONS } from '../server/core/audit-actions.ts';
+import { methodNames } from '../server/http/pages/templates.ts';
 import { isApiPath } from '../server/http/paths.ts';
-import { methodNames } from '../server/http/templates.ts';
-import { AUDIT_ACTIONS } from '../server/identity/change.ts';
 import { bearer } from './support/browser.ts';
 import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts';
 import { PASSWORD, startGatehouse } from './support/gatehouse.ts';

@@ -2,11 +2,11 @@ import { isIP } from 'node:net';
 import { Readable } from 'node:stream';
 import test from 'ava';
 import fc from 'fast-check';
-import { domainOf, normalizeEmail, splitList } from '../server/config/addresses.ts';
-import { createClientReader } from '../server/http/client-address.ts';
-import { readCookie } from '../server/http/cookies.ts';
-import { networkOf } from '../server/identity/networks.ts';
-import { domainIsListed } from '../server/identity/users.ts';
+import { domainOf, normalizeEmail, splitList } from '../server/config/emails.ts';
+import { readCookie } from '../server/http/browser/cookies.ts';
+import { createClientReader } from '../server/http/request/client-ip.ts';
+import { networkOf } from '../server/identity/limits/counters.ts';
+import { domainIsListed } from '../server/identity/users/users.ts';
 import { decode, encode } from '../server/operations/backup/format.ts';
 import { TABLES } from '../server/operations/backup/tables.ts';
 

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import test from 'ava';
-import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../server/identity/session-jwt.ts';
-import { startSession } from '../server/identity/sessions.ts';
+import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../server/identity/sessions/jwt.ts';
+import { startSession } from '../server/identity/sessions/sessions.ts';
 import { addPasskey } from './support/authenticator.ts';
 import { bearer, wordsOf } from './support/browser.ts';
 import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts';

@@ -1,8 +1,8 @@
-import { guarded } from '../http/guards.ts';
-import { renderPage } from '../http/pages.ts';
+import { guarded } from '../http/guards/guards.ts';
+import { renderPage } from '../http/pages/render.ts';
 import type { Routes, Services } from '../http/services.ts';
-import { mayOpen } from '../identity/app-access.ts';
-import { setupIsOpen } from '../identity/setup-state.ts';
+import { mayOpen } from '../identity/apps/access.ts';
+import { setupIsOpen } from '../identity/users/setup-state.ts';
 
 export function dashboardRoutes(router: Routes, services: Services): void {
   router.get(

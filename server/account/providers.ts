@@ -1,12 +1,12 @@
-import { redirectWithFlash } from '../http/browser-state.ts';
-import { notFound, type Problem } from '../http/problem.ts';
-import { reauthenticate } from '../http/reauthenticate.ts';
+import { redirectWithFlash } from '../http/browser/state.ts';
+import { notFound, type Problem } from '../http/errors/problem.ts';
+import { reauthenticate } from '../http/guards/reauthenticate.ts';
+import { actorOf } from '../http/guards/visitor.ts';
+import { methodNames } from '../http/pages/templates.ts';
 import type { Routes, Services } from '../http/services.ts';
-import { methodNames } from '../http/templates.ts';
-import { actorOf } from '../http/visitor.ts';
-import { providerLinksOf, unlinkProvider } from '../identity/provider-links.ts';
-import { tellOwner } from '../sign-in/code.ts';
-import { ACCOUNT_PATH, type FactorRequest, factorPage, showForm } from './factor-pages.ts';
+import { providerLinksOf, unlinkProvider } from '../identity/providers/providers.ts';
+import { tellOwner } from '../mail/messages.ts';
+import { ACCOUNT_PATH, type FactorRequest, factorPage, showForm } from './factors/forms.ts';
 
 const PATH = '/account/providers/:id/unlink';
 const GONE = 'That account is not linked to yours.';

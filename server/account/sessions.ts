@@ -1,12 +1,12 @@
-import { redirectWithFlash } from '../http/browser-state.ts';
-import { isTicked } from '../http/input.ts';
-import { notFound } from '../http/problem.ts';
+import { redirectWithFlash } from '../http/browser/state.ts';
+import { notFound } from '../http/errors/problem.ts';
+import { confirmedRoute } from '../http/pages/confirm.ts';
+import { browserName, endedInWords } from '../http/pages/wording.ts';
+import { isTicked } from '../http/request/input.ts';
 import type { Routes, Services } from '../http/services.ts';
-import { revokeSessions } from '../identity/session-ends.ts';
-import { liveSessions } from '../identity/sessions.ts';
-import { liveTokenCount } from '../identity/tokens.ts';
-import { confirmedRoute } from './confirm.ts';
-import { browserName, endedInWords } from './wording.ts';
+import { liveSessions } from '../identity/sessions/sessions.ts';
+import { revokeSessions } from '../identity/sessions/sign-out.ts';
+import { liveTokenCount } from '../identity/tokens/tokens.ts';
 
 const back = '/account';
 const GONE = 'That session has already ended.';

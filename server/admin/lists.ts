@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { MAX_EMAIL_LENGTH } from '../config/addresses.ts';
-import { typedQuery } from '../http/input.ts';
+import { MAX_EMAIL_LENGTH } from '../config/emails.ts';
+import type { Page } from '../core/paging.ts';
+import { typedQuery } from '../http/request/input.ts';
 import type { Context } from '../http/services.ts';
-import type { Page } from '../identity/paging.ts';
 
 export const searchField = z
   .string()

@@ -1,13 +1,13 @@
-import { guarded } from '../http/guards.ts';
+import { guarded } from '../http/guards/guards.ts';
 import type { Routes, Services } from '../http/services.ts';
 import type { Access } from '../sign-in/cloudflare/access.ts';
-import { auditRoutes } from './audit.ts';
-import { peopleRoutes } from './people.ts';
-import { personRoutes } from './person.ts';
-import { personActionRoutes } from './person-actions.ts';
-import { statusRoutes } from './status.ts';
+import { auditRoutes } from './audit/routes.ts';
+import { personActionRoutes } from './people/actions.ts';
+import { usersApiRoutes } from './people/api.ts';
+import { peopleRoutes } from './people/list.ts';
+import { personRoutes } from './people/person.ts';
+import { statusRoutes } from './status/routes.ts';
 import { adminTokenRoutes } from './tokens.ts';
-import { usersApiRoutes } from './users-api.ts';
 
 export function adminRoutes(router: Routes, services: Services, access: Access | undefined): void {
   router.get(

@@ -1,15 +1,15 @@
 import { z } from 'zod';
-import { confirmedRoute } from '../account/confirm.ts';
-import { wording } from '../account/wording.ts';
-import { redirectWithFlash } from '../http/browser-state.ts';
-import { guarded } from '../http/guards.ts';
-import { queryInput } from '../http/input.ts';
-import { renderPage } from '../http/pages.ts';
-import { notFound } from '../http/problem.ts';
+import { creationPosition, pagingFields } from '../core/paging.ts';
+import { redirectWithFlash } from '../http/browser/state.ts';
+import { notFound } from '../http/errors/problem.ts';
+import { guarded } from '../http/guards/guards.ts';
+import { confirmedRoute } from '../http/pages/confirm.ts';
+import { renderPage } from '../http/pages/render.ts';
+import { wording } from '../http/pages/wording.ts';
+import { queryInput } from '../http/request/input.ts';
 import type { Routes, Services } from '../http/services.ts';
-import { findToken, listTokens } from '../identity/directory.ts';
-import { creationPosition, pagingFields } from '../identity/paging.ts';
-import { revokeToken } from '../identity/tokens.ts';
+import { findToken, listTokens } from '../identity/tokens/search.ts';
+import { revokeToken } from '../identity/tokens/tokens.ts';
 import { listLocals, searchField } from './lists.ts';
 
 const PATH = '/admin/tokens';

@@ -1,11 +1,12 @@
-// Run by npm before `start` and the tests: compiles sqlite3 where the binary that it installed does not load.
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { withDotenv } from '../config/dotenv.ts';
-import { spellingsOf, unwrap } from '../config/variables.ts';
+import { withDotenv } from '../config/env/dotenv.ts';
+import { spellingsOf, unwrap } from '../config/env/variables.ts';
 import { BUILD_NEEDS, sqliteFolder } from '../db/sqlite-binary.ts';
 import { remark } from './output.ts';
+
+// Run by npm before `start` and the tests: compiles sqlite3 where the binary that it installed does not load.
 
 const folder = sqliteFolder();
 

@@ -1,6 +1,6 @@
 import type { Settings } from '../config/settings.ts';
+import { migrateDatabase } from '../core/core.ts';
 import { describeDatabase } from '../db/connect.ts';
-import { migrateDatabase } from '../identity/open.ts';
 import { print } from './output.ts';
 
 export async function migrateCommand(settings: Settings): Promise<void> {

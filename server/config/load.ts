@@ -1,17 +1,17 @@
 import { resolve } from 'node:path';
-import { warnOfApps } from './apps.ts';
-import { readCloudflare, refuseNearMisses } from './cloudflare.ts';
-import { dotenvWarnings } from './dotenv.ts';
-import { findInstanceFile, readInstance } from './instance.ts';
-import { readMail } from './mail.ts';
-import { readNetwork } from './network.ts';
-import { readGoogle, readOidc } from './providers.ts';
-import { readSecrets } from './secrets.ts';
+import { readCloudflare, refuseNearMisses } from './env/cloudflare.ts';
+import { dotenvWarnings } from './env/dotenv.ts';
+import { readMail } from './env/mail.ts';
+import { readNetwork } from './env/network.ts';
+import { readGoogle, readOidc } from './env/providers.ts';
+import { readSecrets } from './env/secrets.ts';
+import { readVariables } from './env/variables.ts';
+import { warnOfApps } from './instance/apps.ts';
+import { findInstanceFile, readInstance } from './instance/instance.ts';
 import type { Environment, Settings } from './settings.ts';
 import { oneOf } from './values.ts';
-import { readVariables } from './variables.ts';
 
-export { withDotenv } from './dotenv.ts';
+export { withDotenv } from './env/dotenv.ts';
 
 const logLevel = oneOf(['silent', 'error', 'warn', 'info', 'debug']);
 

@@ -1,6 +1,7 @@
 import { isIP } from 'node:net';
+import { closest, distance } from 'fastest-levenshtein';
 import { z } from 'zod';
-import { isDomain, lowerAscii, normalizeEmail, splitList } from './addresses.ts';
+import { isDomain, lowerAscii, normalizeEmail, splitList } from './emails.ts';
 
 // Each message continues a sentence that starts with the setting's name.
 
@@ -132,3 +133,16 @@ export const trustedUrl = parsed((value) => {
   const secure = url && (url.protocol === 'https:' || isLoopback(url.hostname));
   return secure && !url.username && !url.password && !url.hash ? value : undefined;
 }, 'must be an https URL, or an http URL on loopback (localhost, 127.0.0.1, [::1]), with no password or fragment.');
+
+const sorted = (text: string): string => [...text].sort().join('');
+
+/** The known name that was most likely meant, if any is near: a slip of the fingers, or some whole words of it. */
+export function nearest(typed: string, known: readonly string[]): string | undefined {
+  const slips = Math.max(1, Math.min(3, Math.floor((typed.length + 1) / 4)));
+  const near = known.filter((name) => {
+    const edits = distance(typed, name);
+    // Two swapped letters count as two edits.
+    return edits <= slips || (edits === 2 && sorted(typed) === sorted(name)) || `_${name}_`.includes(`_${typed}_`);
+  });
+  return near.length > 0 ? closest(typed, near) : undefined;
+}

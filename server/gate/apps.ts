@@ -1,5 +1,5 @@
 import type { AppSettings, Settings } from '../config/settings.ts';
-import { HOST_ONLY } from '../http/cookies.ts';
+import { HOST_ONLY } from '../http/browser/cookies.ts';
 
 export const GATE_PATH = '/_gatehouse/';
 

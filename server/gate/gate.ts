@@ -1,16 +1,16 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
-import { invalidInput, notFound } from '../http/problem.ts';
+import { invalidInput, notFound } from '../http/errors/problem.ts';
 import type { Routes, Services } from '../http/services.ts';
 import type { Access } from '../sign-in/cloudflare/access.ts';
-import { createAppPages } from './app-pages.ts';
 import { type App, GATE_PATH, indexApps } from './apps.ts';
-import { answerCheck, CHECK_PATH } from './forward-auth.ts';
-import { type GateParts, sendFailure } from './guard.ts';
-import { handOffRoutes } from './hand-off.ts';
-import { createJudge } from './judge.ts';
-import { createSigningKey } from './signing-key.ts';
-import { createVisitors } from './visitors.ts';
-import { declineUpgrade, isWebSocket, replyOnSocket } from './web-sockets.ts';
+import { createJudge } from './check/decide.ts';
+import { answerCheck, CHECK_PATH } from './check/forward-auth.ts';
+import { type GateParts, sendFailure } from './check/guard.ts';
+import { createSigningKey } from './check/signing-key.ts';
+import { createVisitors } from './check/visitors.ts';
+import { handOffRoutes } from './hand-off/hand-off.ts';
+import { createAppPages } from './hand-off/routes.ts';
+import { declineUpgrade, isWebSocket, replyOnSocket } from './proxy/web-sockets.ts';
 
 /** Plain `node:http` handlers beside Koa, since they run for every request of every app. */
 export interface Gate {
@@ -28,7 +28,9 @@ export async function createGate(services: Services, access: Access | undefined,
   const visitors = createVisitors(services, access, apps);
   const parts: GateParts = { services, apps, visitors, judge: createJudge(services, visitors, signingKey) };
   const appPages = createAppPages(parts);
-  const proxy = apps.all.some(({ upstream }) => upstream) ? (await import('./proxy.ts')).createProxy(parts) : undefined;
+  const proxy = apps.all.some(({ upstream }) => upstream)
+    ? (await import('./proxy/proxy.ts')).createProxy(parts)
+    : undefined;
 
   handOffRoutes(router, parts);
   router.get('/.well-known/jwks.json', async (ctx) => {

@@ -1,16 +1,16 @@
 import type { ServerResponse } from 'node:http';
-import { NO_STORE } from '../http/cookies.ts';
-import { isBrowser } from '../http/cross-origin.ts';
-import { MAX_NEXT_LENGTH } from '../http/next.ts';
+import { NO_STORE } from '../http/browser/cookies.ts';
+import { isBrowser } from '../http/browser/cross-origin.ts';
+import { PAGE_HEADERS } from '../http/browser/security-headers.ts';
+import { PROBLEM_TYPE, Problem } from '../http/errors/problem.ts';
+import { type PageLink, renderErrorPage } from '../http/pages/templates.ts';
 import { ACCESS_LOGOUT_PATH } from '../http/paths.ts';
-import { PROBLEM_TYPE, Problem } from '../http/problem.ts';
-import { PAGE_HEADERS } from '../http/security-headers.ts';
+import { MAX_NEXT_LENGTH } from '../http/request/next.ts';
 import type { Services } from '../http/services.ts';
-import { type PageLink, renderErrorPage } from '../http/templates.ts';
 import { ACCESS_REFUSALS } from '../sign-in/cloudflare/access.ts';
 import { type App, GATE_PATH } from './apps.ts';
-import type { AppRequest } from './credentials.ts';
-import type { Denial } from './judge.ts';
+import type { AppRequest } from './check/credentials.ts';
+import type { Denial } from './check/decide.ts';
 
 export const HTML = 'text/html; charset=utf-8';
 

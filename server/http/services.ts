@@ -1,8 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import type { Router, RouterContext } from '@koa/router';
 import type { Environment } from 'nunjucks';
-import type { AccessRefusal } from '../identity/access-sessions.ts';
-import type { Client, Identity, Principal } from '../identity/types.ts';
+import type { Identity } from '../core/core.ts';
+import type { Client, Principal } from '../core/principal.ts';
+import type { AccessRefusal } from '../identity/sessions/cloudflare.ts';
 import type { Mailer } from '../mail/mailer.ts';
 import type { Outbound } from './outbound.ts';
 

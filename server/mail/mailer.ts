@@ -3,11 +3,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Transporter } from 'nodemailer';
 import nunjucks from 'nunjucks';
 import pLimit from 'p-limit';
-import { isMailedAsWritten } from '../config/addresses.ts';
-import type { Logger } from '../config/log.ts';
+import { isMailedAsWritten } from '../config/emails.ts';
 import { VIEWS_DIR } from '../config/package.ts';
 import type { MailSettings, Settings } from '../config/settings.ts';
-import { cleanName } from '../identity/users.ts';
+import type { Logger } from '../core/log.ts';
+import { cleanName } from '../core/text.ts';
 import { failureOf } from './failures.ts';
 
 const RETRY_AFTER_MS = [1000, 10_000, 60_000, 240_000];

@@ -1,7 +1,7 @@
 import type { Settings } from '../config/settings.ts';
-import { LINKS, type LinkPurpose } from '../identity/links.ts';
-import type { User } from '../identity/types.ts';
-import type { Mail } from './mailer.ts';
+import type { User } from '../core/user.ts';
+import { LINKS, type LinkPurpose } from '../identity/links/links.ts';
+import type { Mail, Mailer } from './mailer.ts';
 
 type Recipient = Pick<User, 'email' | 'name'>;
 
@@ -37,4 +37,12 @@ export function securityMail({ name: site, serverUrl }: Settings, to: Recipient,
     action: { label: 'Review your account', url: `${serverUrl}/account` },
     footnote: 'If you did not expect this, tell an admin at once.',
   };
+}
+
+export function tellOwner(
+  services: { settings: Settings; mailer?: Mailer },
+  owner: Pick<User, 'email' | 'name'>,
+  what: string,
+): void {
+  services.mailer?.send(securityMail(services.settings, owner, what));
 }

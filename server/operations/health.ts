@@ -1,4 +1,4 @@
-import { Problem } from '../http/problem.ts';
+import { Problem } from '../http/errors/problem.ts';
 import type { Routes, Services } from '../http/services.ts';
 
 export function healthRoutes(router: Routes, services: Services): void {

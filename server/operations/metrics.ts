@@ -1,8 +1,8 @@
-import { bearerToken } from '../http/bearer.ts';
-import { Problem } from '../http/problem.ts';
+import type { Meter } from '../core/runtime.ts';
+import { sameSecret } from '../core/secrets.ts';
+import { Problem } from '../http/errors/problem.ts';
+import { bearerToken } from '../http/request/bearer.ts';
 import type { Routes } from '../http/services.ts';
-import { sameSecret } from '../identity/secrets.ts';
-import type { Meter } from '../identity/types.ts';
 
 const GATE_SECONDS = [0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5, 2.5];
 

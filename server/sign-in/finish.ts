@@ -1,14 +1,17 @@
-import { bearerToken } from '../http/bearer.ts';
-import { browserSecret, browserState, redirectWithFlash } from '../http/browser-state.ts';
-import { setSessionCookie } from '../http/cookies.ts';
-import { DEFAULT_NEXT, withNext } from '../http/next.ts';
-import { invalidInput } from '../http/problem.ts';
+import type { Client } from '../core/principal.ts';
+import { MINUTE } from '../core/time.ts';
+import { setSessionCookie } from '../http/browser/cookies.ts';
+import { browserSecret, browserState, redirectWithFlash } from '../http/browser/state.ts';
+import { invalidInput, Problem } from '../http/errors/problem.ts';
+import { passCode } from '../http/factors/code.ts';
+import { cookieSession } from '../http/guards/visitor.ts';
+import { bearerToken } from '../http/request/bearer.ts';
+import { DEFAULT_NEXT, withNext } from '../http/request/next.ts';
 import type { Context, Services } from '../http/services.ts';
-import { cookieSession } from '../http/visitor.ts';
-import { type AttemptKind, beginAttempt } from '../identity/attempts.ts';
-import { dropSession } from '../identity/session-ends.ts';
-import { type Proof, type SessionRefusal, startSession } from '../identity/sessions.ts';
-import { type Client, MINUTE } from '../identity/types.ts';
+import { type AttemptKind, beginAttempt } from '../identity/sessions/attempts.ts';
+import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../identity/sessions/jwt.ts';
+import { type Proof, SESSION_REFUSALS, startSession } from '../identity/sessions/sessions.ts';
+import { dropSession } from '../identity/sessions/sign-out.ts';
 
 export const SECOND_FACTOR_PATH = '/login/second-factor';
 
@@ -16,14 +19,6 @@ export const SECOND_FACTOR_PATH = '/login/second-factor';
 export const PENDING_SIGN_IN: AttemptKind<{ user: Proof['user']; method: Proof['method']; next?: string }> = {
   purpose: 'second factor',
   lifetime: 10 * MINUTE,
-};
-
-export const SESSION_REFUSALS: Record<SessionRefusal, string> = {
-  deactivated: 'Your account is deactivated. An admin can activate it again.',
-  credentials_changed: 'Your account changed while you were signing in. Please sign in again.',
-  second_factor_required:
-    'This account has a second factor. Send the code from its authenticator app, or a recovery code, as "code".',
-  enrolment_required: 'This account must have a second factor. Sign in with a browser to add one.',
 };
 
 /** Ends a sign-in that did not work on the login page, with a sentence that says why. */
@@ -87,4 +82,32 @@ export async function finishSignIn(
   next: string | undefined,
 ): Promise<void> {
   ctx.redirect(await completeSignIn(services, ctx, proof, next));
+}
+
+/** How a way in ends for a program: the session's JWT in the body, and no cookie. */
+export async function finishApiSignIn(
+  services: Services,
+  ctx: Context,
+  proof: Proof,
+  code: string | undefined,
+  more: object = {},
+): Promise<void> {
+  const client = services.clientOf(ctx.req);
+  let outcome = await startSession(services, proof, client);
+  if (!outcome.ok && outcome.reason === 'second_factor_required' && code) {
+    const problem = await passCode(services, ctx, proof, code);
+    if (problem) {
+      logFirstFactor(services, proof, client);
+      throw problem;
+    }
+    outcome = await startSession(services, { ...proof, secondFactorPassed: true }, client);
+  }
+  if (!outcome.ok) {
+    if (outcome.reason.endsWith('_required')) logFirstFactor(services, proof, client);
+    const reason = outcome.reason === 'enrolment_required' ? 'second_factor_required' : outcome.reason;
+    throw new Problem(401, reason, SESSION_REFUSALS[outcome.reason]);
+  }
+  const { id, email, role } = outcome.principal.user;
+  const token = await signSessionJwt(services, outcome.principal, GATEHOUSE_AUDIENCE);
+  ctx.body = { access_token: token, token_type: 'bearer', user_id: id, email, role, ...more };
 }

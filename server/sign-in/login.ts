@@ -1,8 +1,8 @@
-import { requestedNext, withNext } from '../http/next.ts';
-import { renderPage } from '../http/pages.ts';
+import { identify, visitOf } from '../http/guards/visitor.ts';
+import { renderPage } from '../http/pages/render.ts';
+import { requestedNext, withNext } from '../http/request/next.ts';
 import type { Routes, Services } from '../http/services.ts';
-import { identify, visitOf } from '../http/visitor.ts';
-import { setupIsOpen } from '../identity/setup-state.ts';
+import { setupIsOpen } from '../identity/users/setup-state.ts';
 import { ACCESS_REFUSALS } from './cloudflare/access.ts';
 import { signInButtons } from './methods.ts';
 

@@ -1,13 +1,13 @@
-import { bearerToken } from '../http/bearer.ts';
-import { browserState, redirectWithFlash } from '../http/browser-state.ts';
-import { clearSessionCookie } from '../http/cookies.ts';
-import { guarded, refuseToken } from '../http/guards.ts';
-import { renderPage } from '../http/pages.ts';
+import type { Principal } from '../core/principal.ts';
+import { clearSessionCookie } from '../http/browser/cookies.ts';
+import { browserState, redirectWithFlash } from '../http/browser/state.ts';
+import { guarded, refuseToken } from '../http/guards/guards.ts';
+import { actorOf, identify } from '../http/guards/visitor.ts';
+import { renderPage } from '../http/pages/render.ts';
 import { ACCESS_LOGOUT_PATH } from '../http/paths.ts';
+import { bearerToken } from '../http/request/bearer.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
-import { actorOf, identify } from '../http/visitor.ts';
-import { signOut } from '../identity/session-ends.ts';
-import type { Principal } from '../identity/types.ts';
+import { signOut } from '../identity/sessions/sign-out.ts';
 
 export function logoutRoutes(router: Routes, services: Services): void {
   async function leave(ctx: Context, principal: Principal): Promise<void> {

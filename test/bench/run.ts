@@ -1,4 +1,3 @@
-// `npm run bench [-- --rounds N --seconds N --only TEXT --profile FOLDER]`. The method is in docs/performance.md.
 import { cpus } from 'node:os';
 import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -8,6 +7,8 @@ import { comparisons } from './comparisons.ts';
 import { emailOf, install } from './installation.ts';
 import { startApp, startBetterAuth, startCaddy, startHaproxy, startNodePeer } from './peers.ts';
 import { megabytes, stop } from './processes.ts';
+
+// `npm run bench [-- --rounds N --seconds N --only TEXT --profile FOLDER]`. The method is in docs/performance.md.
 
 const REST_MS = 40_000;
 

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import test from 'ava';
 import { loadSettings } from '../../server/config/load.ts';
+import { migrateDatabase } from '../../server/core/core.ts';
 import { openDatabase } from '../../server/db/connect.ts';
 import { isUnavailable } from '../../server/db/failures.ts';
-import { migrateDatabase } from '../../server/identity/open.ts';
 import { startGate } from '../support/apps.ts';
 import { bearer, createBrowser } from '../support/browser.ts';
 import { startEdge } from '../support/edge.ts';

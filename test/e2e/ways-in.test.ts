@@ -1,6 +1,6 @@
 import test from 'ava';
-import { issuePasswordLink } from '../../server/identity/links.ts';
-import { createToken } from '../../server/identity/tokens.ts';
+import { issuePasswordLink } from '../../server/identity/links/links.ts';
+import { createToken } from '../../server/identity/tokens/tokens.ts';
 import { bearer } from '../support/browser.ts';
 import { checkPage, openChromium } from '../support/chromium.ts';
 import { DAY, PASSWORD, startGatehouse } from '../support/gatehouse.ts';

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { createToken } from '../../server/identity/tokens.ts';
+import { createToken } from '../../server/identity/tokens/tokens.ts';
 import { startGatehouse } from './gatehouse.ts';
 import { freePort, listenOnLoopback } from './loopback.ts';
 

@@ -1,4 +1,4 @@
-import { updateUser } from '../../server/identity/user-changes.ts';
+import { updateUser } from '../../server/identity/users/changes.ts';
 import { DAY, HOUR } from './gatehouse.ts';
 import { startTeam } from './team.ts';
 

@@ -1,10 +1,11 @@
-// `npm run demo`: a throwaway Gatehouse behind the stand-in edge. It takes no settings but PORT, and stays on loopback.
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { serve } from '../../server/serve.ts';
 import { startEdge } from './edge.ts';
 import { startEdgeProxy } from './edge-proxy.ts';
+
+// `npm run demo`: a throwaway Gatehouse behind the stand-in edge. It takes no settings but PORT, and stays on loopback.
 
 const edge = await startEdge();
 const wanted = Number(process.env.PORT || 8001);

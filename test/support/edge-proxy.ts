@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { readCookie } from '../../server/http/cookies.ts';
-import { safeNext } from '../../server/http/next.ts';
+import { readCookie } from '../../server/http/browser/cookies.ts';
+import { safeNext } from '../../server/http/request/next.ts';
 import { listenOnLoopback } from './loopback.ts';
 
 const STYLE = readFileSync(new URL('../../views/assets/style.css', import.meta.url));

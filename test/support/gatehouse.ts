@@ -1,11 +1,11 @@
-import { addUser } from '../../server/identity/user-changes.ts';
+import { addUser } from '../../server/identity/users/changes.ts';
 import { serve } from '../../server/serve.ts';
 import { createBrowser } from './browser.ts';
 import { startEdge } from './edge.ts';
 import { freshEnv } from './workspace.ts';
 
 export const PASSWORD = 'plum river lantern 42';
-export { DAY, HOUR, MINUTE, SECOND } from '../../server/identity/types.ts';
+export { DAY, HOUR, MINUTE, SECOND } from '../../server/core/time.ts';
 
 /** The real time, plus however far a test has moved it. */
 export function createClock() {

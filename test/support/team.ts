@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { createToken } from '../../server/identity/tokens.ts';
+import { createToken } from '../../server/identity/tokens/tokens.ts';
 import { bearer, unescapeHtml } from './browser.ts';
 import { startGatehouse } from './gatehouse.ts';
 

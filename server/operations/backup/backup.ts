@@ -5,10 +5,10 @@ import type { Knex } from 'knex';
 import { type KeyName, readGeneratedKey } from '../../config/keys.ts';
 import { VERSION } from '../../config/package.ts';
 import type { Settings } from '../../config/settings.ts';
+import { type Clock, isoTime } from '../../core/time.ts';
 import { databaseExists, describeDatabase, inspect, noDatabase } from '../../db/connect.ts';
 import { migrationNames, pendingMigrations } from '../../db/migrations.ts';
-import { type Clock, isoTime } from '../../identity/types.ts';
-import { unreadableInDatabase } from '../sealed.ts';
+import { unreadableInDatabase } from './encrypted.ts';
 import { encode, type Header, SIGNATURE } from './format.ts';
 import { countRows, type Row, readPages, TABLES, type Table } from './tables.ts';
 

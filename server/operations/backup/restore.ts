@@ -3,13 +3,13 @@ import { stat } from 'node:fs/promises';
 import type { Knex } from 'knex';
 import { adoptKeys } from '../../config/keys.ts';
 import type { Settings } from '../../config/settings.ts';
+import { type Change, commit } from '../../core/commit.ts';
+import { type IdentityOptions, openIdentity } from '../../core/core.ts';
+import type { Sealer } from '../../core/secrets.ts';
 import { databaseExists, describeDatabase, inspect, openDatabase } from '../../db/connect.ts';
 import { pendingMigrations } from '../../db/migrations.ts';
-import { type Change, commit } from '../../identity/change.ts';
-import { type IdentityOptions, openIdentity } from '../../identity/open.ts';
-import type { Sealer } from '../../identity/secrets.ts';
-import { currentEncryptionKey, type Unseal, unreadableAmong, unsealWithAny } from '../sealed.ts';
 import type { Progress, RowCounts } from './backup.ts';
+import { currentEncryptionKey, type Unseal, unreadableAmong, unsealWithAny } from './encrypted.ts';
 import { type Backup, decode, type Header } from './format.ts';
 import { type Row, TABLES, type Table } from './tables.ts';
 

@@ -1,10 +1,10 @@
 import type { CryptoKey } from 'jose';
 import type { Knex } from 'knex';
-import { domainOf } from '../../config/addresses.ts';
+import { domainOf } from '../../config/emails.ts';
 import type { Settings } from '../../config/settings.ts';
 import { inspect } from '../../db/connect.ts';
-import type { Assertion } from '../../identity/access-sessions.ts';
-import { domainIsListed, findUser } from '../../identity/users.ts';
+import type { Assertion } from '../../identity/sessions/cloudflare.ts';
+import { domainIsListed, findUser } from '../../identity/users/users.ts';
 import { duration, type RejectionReason, type Verdict, verifyAssertion } from '../../sign-in/cloudflare/verify.ts';
 import { type Check, findings } from './check.ts';
 

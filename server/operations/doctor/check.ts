@@ -1,4 +1,4 @@
-import { cleanName } from '../../identity/users.ts';
+import { cleanName } from '../../core/text.ts';
 
 export interface Check {
   name: string;

@@ -7,9 +7,9 @@ import { databaseExists, describeDatabase, inspect, noDatabase, sqlitePath } fro
 import { causeOf, RemediableError } from '../../db/failures.ts';
 import { migrationNames, NewerDatabaseError, pendingMigrations } from '../../db/migrations.ts';
 import { loadSqlite } from '../../db/sqlite-binary.ts';
-import { setupIsOpen } from '../../identity/setup-state.ts';
-import { findUser } from '../../identity/users.ts';
-import { unreadableInDatabase } from '../sealed.ts';
+import { setupIsOpen } from '../../identity/users/setup-state.ts';
+import { findUser } from '../../identity/users/users.ts';
+import { unreadableInDatabase } from '../backup/encrypted.ts';
 import { type Check, findings } from './check.ts';
 import { askPostgres, checkEncoding, obstacle } from './postgres.ts';
 

@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import type { CloudflareSettings } from '../../config/settings.ts';
+import type { CacheKey } from '../../core/cache.ts';
 import type { Services } from '../../http/services.ts';
-import { type AccessRefusal, type Admission, admitAssertion } from '../../identity/access-sessions.ts';
-import type { CacheKey } from '../../identity/cache.ts';
+import { type AccessRefusal, type Admission, admitAssertion } from '../../identity/sessions/cloudflare.ts';
 import { createTeamKeys, type KeyStatus } from './keys.ts';
 import { type Rejection, type RejectionReason, verifyAssertion } from './verify.ts';
 

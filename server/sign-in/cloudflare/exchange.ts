@@ -1,17 +1,17 @@
 import type { IncomingMessage } from 'node:http';
 import type { Middleware } from 'koa';
-import { bearerToken } from '../../http/bearer.ts';
+import type { Principal } from '../../core/principal.ts';
 import {
   clearSessionCookie,
   readCookie,
   SESSION_COOKIE,
   sessionCookieIsWritten,
   setSessionCookie,
-} from '../../http/cookies.ts';
+} from '../../http/browser/cookies.ts';
+import { cookieSession, visitOf } from '../../http/guards/visitor.ts';
 import { isAnonymousPath, isCookielessPath } from '../../http/paths.ts';
+import { bearerToken } from '../../http/request/bearer.ts';
 import type { Services } from '../../http/services.ts';
-import { cookieSession, visitOf } from '../../http/visitor.ts';
-import type { Principal } from '../../identity/types.ts';
 import { type Access, ASSERTION_HEADER, isRejection } from './access.ts';
 
 /** The edge may cache a host app's static files, and a reply that sets a cookie must not be cached. */

@@ -1,7 +1,8 @@
 import type { CryptoKey, JWK } from 'jose';
 import { createLocalJWKSet } from 'jose/jwks/local';
+import type { Identity } from '../../core/core.ts';
+import { DAY, MINUTE, SECOND } from '../../core/time.ts';
 import type { Outbound } from '../../http/outbound.ts';
-import { DAY, type Identity, MINUTE, SECOND } from '../../identity/types.ts';
 
 const FRESH = 5 * MINUTE;
 const USABLE = DAY;

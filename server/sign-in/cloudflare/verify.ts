@@ -2,10 +2,10 @@ import type { JWTPayload, ProtectedHeaderParameters } from 'jose';
 import { decodeProtectedHeader } from 'jose/decode/protected_header';
 import { compactVerify } from 'jose/jws/compact/verify';
 import { decodeJwt } from 'jose/jwt/decode';
-import { normalizeEmail } from '../../config/addresses.ts';
-import type { Assertion } from '../../identity/access-sessions.ts';
-import { sha256 } from '../../identity/secrets.ts';
-import { MINUTE, SECOND } from '../../identity/types.ts';
+import { normalizeEmail } from '../../config/emails.ts';
+import { sha256 } from '../../core/secrets.ts';
+import { MINUTE, SECOND } from '../../core/time.ts';
+import type { Assertion } from '../../identity/sessions/cloudflare.ts';
 import type { TeamKeys } from './keys.ts';
 
 const MAX_ASSERTION_LENGTH = 32 * 1024;

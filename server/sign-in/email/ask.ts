@@ -1,16 +1,16 @@
 import { finished } from 'node:stream';
-import { fieldErrors, formField } from '../../http/input.ts';
-import { requestedNext } from '../../http/next.ts';
-import { renderPage, renderRefusal } from '../../http/pages.ts';
-import { rateLimited } from '../../http/problem.ts';
+import { rateLimited } from '../../http/errors/problem.ts';
+import { renderPage, renderRefusal } from '../../http/pages/render.ts';
+import { fieldErrors, formField } from '../../http/request/input.ts';
+import { requestedNext } from '../../http/request/next.ts';
 import type { Routes, Services } from '../../http/services.ts';
-import { lookupEmailField } from '../../identity/fields.ts';
-import { countLinkRequest, issueRequestedLink, type LinkRequest } from '../../identity/link-requests.ts';
-import { LINKS } from '../../identity/links.ts';
+import { LINKS } from '../../identity/links/links.ts';
+import { countLinkRequest, issueRequestedLink, type LinkRequest } from '../../identity/links/requests.ts';
+import { lookupEmailField } from '../../identity/users/fields.ts';
 import type { Mailer } from '../../mail/mailer.ts';
 import { linkMail } from '../../mail/messages.ts';
 
-const VIEW = 'sign-in/link-ask';
+const VIEW = 'sign-in/email/ask';
 
 export const ASK_PATHS = { 'sign-in': '/login/email', reset: '/login/reset' } as const;
 
@@ -43,6 +43,10 @@ export function askRoutes(router: Routes, services: Services, mailer: Mailer, pu
     finished(ctx.res, () => {
       mailLink(request, locals.next).catch((err: unknown) => services.log.error({ err }, 'a link could not be issued'));
     });
-    await renderPage(services, ctx, 'sign-in/link-sent', { ...locals, email: email.data, lasts: LINKS[purpose].lasts });
+    await renderPage(services, ctx, 'sign-in/email/sent', {
+      ...locals,
+      email: email.data,
+      lasts: LINKS[purpose].lasts,
+    });
   });
 }

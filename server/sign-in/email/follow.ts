@@ -1,15 +1,22 @@
-import { bearerToken } from '../../http/bearer.ts';
-import { formField, isTicked, queryParam } from '../../http/input.ts';
-import { requestedNext, withNext } from '../../http/next.ts';
-import { renderPage } from '../../http/pages.ts';
-import { Problem } from '../../http/problem.ts';
+import type { UserRow } from '../../db/tables.ts';
+import { Problem } from '../../http/errors/problem.ts';
+import { identify } from '../../http/guards/visitor.ts';
+import { renderPage } from '../../http/pages/render.ts';
+import { bearerToken } from '../../http/request/bearer.ts';
+import { formField, isTicked, queryParam } from '../../http/request/input.ts';
+import { requestedNext, withNext } from '../../http/request/next.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
-import { identify } from '../../http/visitor.ts';
-import { type HeldLink, usePasswordLink, useSignInLink } from '../../identity/link-use.ts';
-import { LINKS, type LinkPurpose, linkOwner } from '../../identity/links.ts';
-import { namesProblem, passwordProblem } from '../../identity/password-policy.ts';
-import { liveTokenCount } from '../../identity/tokens.ts';
-import { isNewcomer, type UserRow } from '../../identity/users.ts';
+import {
+  type HeldLink,
+  LINKS,
+  type LinkPurpose,
+  linkOwner,
+  usePasswordLink,
+  useSignInLink,
+} from '../../identity/links/links.ts';
+import { namesProblem, passwordProblem } from '../../identity/passwords/policy.ts';
+import { liveTokenCount } from '../../identity/tokens/tokens.ts';
+import { isNewcomer } from '../../identity/users/users.ts';
 import { securityMail } from '../../mail/messages.ts';
 import { finishSignIn } from '../finish.ts';
 import { ASK_PATHS } from './ask.ts';
@@ -25,7 +32,7 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
   }
 
   async function showLink(ctx: Context, { token, owner }: HeldLink, error?: string): Promise<void> {
-    const view = purpose === 'sign-in' ? 'sign-in/link-confirm' : 'sign-in/link-password';
+    const view = purpose === 'sign-in' ? 'sign-in/email/confirm' : 'sign-in/email/password';
     const tokens = {
       tokenCount: await liveTokenCount(services, owner.id),
       revokeTokens: isTicked(ctx, 'revoke_tokens'),
@@ -36,7 +43,7 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
 
   function showDeadLink(ctx: Context): Promise<void> {
     const askAgain = services.mailer && purpose !== 'invitation' && withNext(ASK_PATHS[purpose], requestedNext(ctx));
-    return renderPage(services, ctx, 'sign-in/link-dead', { lasts, askAgain }, 410);
+    return renderPage(services, ctx, 'sign-in/email/dead', { lasts, askAgain }, 410);
   }
 
   async function setPassword(ctx: Context, link: HeldLink, password: string): Promise<UserRow | undefined> {

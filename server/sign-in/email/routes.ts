@@ -1,5 +1,5 @@
-import { requestedNext } from '../../http/next.ts';
-import { renderPage } from '../../http/pages.ts';
+import { renderPage } from '../../http/pages/render.ts';
+import { requestedNext } from '../../http/request/next.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { ASK_PATHS, askRoutes } from './ask.ts';
 import { linkRoutes } from './follow.ts';
@@ -15,7 +15,7 @@ export function emailRoutes(router: Routes, services: Services): void {
     linkRoutes(router, services, 'sign-in');
   } else {
     router.register(ASK_PATHS.reset, ['GET', 'POST'], (ctx) =>
-      renderPage(services, ctx, 'sign-in/link-no-mail', { next: requestedNext(ctx) }),
+      renderPage(services, ctx, 'sign-in/email/no-mail', { next: requestedNext(ctx) }),
     );
   }
 }

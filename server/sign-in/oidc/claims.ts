@@ -1,6 +1,6 @@
-import { domainOf, normalizeEmail } from '../../config/addresses.ts';
+import { domainOf, normalizeEmail } from '../../config/emails.ts';
 import type { ProviderSettings, Settings } from '../../config/settings.ts';
-import type { ProviderMethod } from '../../identity/provider-sign-in.ts';
+import type { ProviderMethod } from '../../db/tables.ts';
 
 export type Claims = Readonly<Record<string, unknown>>;
 

@@ -1,7 +1,7 @@
 import type { ClientAuth, Configuration, CustomFetch, ServerMetadata } from 'openid-client';
+import { SECOND } from '../../core/time.ts';
 import type { Services } from '../../http/services.ts';
-import type { ProviderPerson } from '../../identity/provider-sign-in.ts';
-import { SECOND } from '../../identity/types.ts';
+import type { ProviderPerson } from '../../identity/providers/providers.ts';
 import { badAnswer, fetchThrough, type ProviderFailure, toFailure } from './calls.ts';
 import { type Claims, type Provider, settlesAddress, vouchedAddress } from './claims.ts';
 import type { AsClient } from './client-auth.ts';

@@ -1,8 +1,8 @@
 import type { ServerMetadata } from 'openid-client';
 import type { ProviderSettings } from '../../config/settings.ts';
 import { httpUrl, trustedUrl } from '../../config/values.ts';
+import { type Clock, MINUTE } from '../../core/time.ts';
 import type { Outbound } from '../../http/outbound.ts';
-import { type Clock, MINUTE } from '../../identity/types.ts';
 import { badAnswer, fetchThrough, type ProviderFailure, toFailure } from './calls.ts';
 
 const KEEP_MS = 10 * MINUTE;

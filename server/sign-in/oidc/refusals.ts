@@ -1,5 +1,5 @@
-import type { ProviderRefusal } from '../../identity/provider-sign-in.ts';
-import { SESSION_REFUSALS } from '../finish.ts';
+import type { ProviderRefusal } from '../../identity/providers/providers.ts';
+import { SESSION_REFUSALS } from '../../identity/sessions/sessions.ts';
 import type { ProviderFailure } from './calls.ts';
 import type { Provider } from './claims.ts';
 

@@ -1,9 +1,9 @@
-import { requestedNext } from '../../http/next.ts';
+import { askedBrowser, PASSKEY_REFUSALS, postedAnswer } from '../../http/factors/passkey-form.ts';
+import { requestedNext } from '../../http/request/next.ts';
 import type { Routes, Services } from '../../http/services.ts';
-import { askForPasskey, checkPasskey } from '../../identity/passkey-check.ts';
-import { passkeyOrigin } from '../../identity/webauthn.ts';
+import { askForPasskey, checkPasskey } from '../../identity/factors/passkey-check.ts';
+import { passkeyOrigin } from '../../identity/factors/webauthn.ts';
 import { backToLogin, finishSignIn } from '../finish.ts';
-import { askedBrowser, PASSKEY_REFUSALS, postedAnswer } from '../passkey-form.ts';
 
 export function passkeyRoutes(router: Routes, services: Services): void {
   // For the button, which is on other features' pages.

@@ -1,13 +1,12 @@
 import { z } from 'zod';
-import { formField, jsonInput } from '../../http/input.ts';
-import { requestedNext } from '../../http/next.ts';
-import { renderPage, renderRefusal } from '../../http/pages.ts';
-import { Problem, rateLimited } from '../../http/problem.ts';
+import { Problem, rateLimited } from '../../http/errors/problem.ts';
+import { renderPage, renderRefusal } from '../../http/pages/render.ts';
+import { formField, jsonInput } from '../../http/request/input.ts';
+import { requestedNext } from '../../http/request/next.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
-import { checkPassword } from '../../identity/passwords.ts';
-import type { Proof } from '../../identity/sessions.ts';
-import { finishSignIn, refuseBearer } from '../finish.ts';
-import { finishApiSignIn } from '../finish-api.ts';
+import { checkPassword } from '../../identity/passwords/passwords.ts';
+import type { Proof } from '../../identity/sessions/sessions.ts';
+import { finishApiSignIn, finishSignIn, refuseBearer } from '../finish.ts';
 
 const VIEW = 'sign-in/password';
 const tokenRequest = z.object({ email: z.string(), password: z.string(), code: z.string().optional() });

@@ -1,12 +1,13 @@
 import type { RouterMiddleware } from '@koa/router';
-import { browserSecret, browserState } from '../../http/browser-state.ts';
-import { withNext } from '../../http/next.ts';
-import { Problem } from '../../http/problem.ts';
+import type { SessionMethod, UserRow } from '../../db/tables.ts';
+import { browserSecret, browserState } from '../../http/browser/state.ts';
+import { Problem } from '../../http/errors/problem.ts';
+import { withNext } from '../../http/request/next.ts';
 import type { Context, Services } from '../../http/services.ts';
-import { readAttempt, spendAttempt } from '../../identity/attempts.ts';
-import type { SessionMethod } from '../../identity/sessions.ts';
-import { findUser, type UserRow } from '../../identity/users.ts';
-import { backToLogin, completeSignIn, PENDING_SIGN_IN, SESSION_REFUSALS } from '../finish.ts';
+import { readAttempt, spendAttempt } from '../../identity/sessions/attempts.ts';
+import { SESSION_REFUSALS } from '../../identity/sessions/sessions.ts';
+import { findUser } from '../../identity/users/users.ts';
+import { backToLogin, completeSignIn, PENDING_SIGN_IN } from '../finish.ts';
 
 const EXPIRED = 'That sign-in has expired. Please sign in again.';
 

@@ -1,16 +1,23 @@
-import { redirectWithFlash } from '../../http/browser-state.ts';
-import { formField } from '../../http/input.ts';
-import { withNext } from '../../http/next.ts';
-import { renderPage, renderRefusal } from '../../http/pages.ts';
-import { Problem } from '../../http/problem.ts';
+import { redirectWithFlash } from '../../http/browser/state.ts';
+import { Problem } from '../../http/errors/problem.ts';
+import { passCode } from '../../http/factors/code.ts';
+import {
+  addPasskey,
+  addTotp,
+  factorProblem,
+  ownerOf,
+  passkeyOptions,
+  totpOffer,
+} from '../../http/factors/enrolment.ts';
+import { askedBrowser, PASSKEY_REFUSALS, postedAnswer } from '../../http/factors/passkey-form.ts';
+import { renderPage, renderRefusal } from '../../http/pages/render.ts';
+import { formField } from '../../http/request/input.ts';
+import { withNext } from '../../http/request/next.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
-import { type Enrolled, factorCount, type Owner } from '../../identity/factor-changes.ts';
-import { askForPasskey, checkPasskey } from '../../identity/passkey-check.ts';
-import { hasSecondFactor, secondFactorsOf } from '../../identity/second-factor.ts';
-import { passCode } from '../code.ts';
+import { type Enrolled, factorCount, type Owner } from '../../identity/factors/changes.ts';
+import { askForPasskey, checkPasskey } from '../../identity/factors/passkey-check.ts';
+import { hasSecondFactor, secondFactorsOf } from '../../identity/factors/second-factor.ts';
 import { SECOND_FACTOR_PATH } from '../finish.ts';
-import { askedBrowser, PASSKEY_REFUSALS, postedAnswer } from '../passkey-form.ts';
-import { addPasskey, addTotp, factorProblem, ownerOf, passkeyOptions, totpOffer } from './enrolment.ts';
 import { completePending, type Pending, whilePending } from './pending.ts';
 
 export function secondFactorRoutes(router: Routes, services: Services): void {
@@ -22,7 +29,7 @@ export function secondFactorRoutes(router: Routes, services: Services): void {
   async function show(ctx: Context, pending: Pending, problem?: Problem): Promise<void> {
     const factors = await secondFactorsOf(services.db.read, pending.user.id);
     const offer = factorCount(factors) === 0 && (await totpOffer(services, ctx, enroller(ctx, pending)));
-    const view = offer ? 'sign-in/enrol' : 'sign-in/second-factor';
+    const view = offer ? 'sign-in/second-factor/enrol' : 'sign-in/second-factor/ask';
     const locals = { factors, offer, email: pending.user.email, startOver: withNext('/login', pending.next) };
     if (problem) await renderRefusal(services, ctx, view, locals, { field: 'code', problem });
     else await renderPage(services, ctx, view, locals);
@@ -30,7 +37,7 @@ export function secondFactorRoutes(router: Routes, services: Services): void {
 
   async function welcome(ctx: Context, pending: Pending, { user, recoveryCodes }: Enrolled): Promise<void> {
     const onward = await completePending(services, ctx, { ...pending, user });
-    await renderPage(services, ctx, 'sign-in/recovery-codes', { recoveryCodes, onward, added: true });
+    await renderPage(services, ctx, 'recovery-codes', { recoveryCodes, onward, added: true });
   }
 
   router.get(

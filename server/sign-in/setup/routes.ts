@@ -1,14 +1,18 @@
 import { z } from 'zod';
-import { fieldErrors, formField, jsonInput, queryParam } from '../../http/input.ts';
-import { renderPage, renderRefusal } from '../../http/pages.ts';
-import { Problem, rateLimited } from '../../http/problem.ts';
+import { Problem, rateLimited } from '../../http/errors/problem.ts';
+import { identify } from '../../http/guards/visitor.ts';
+import { renderPage, renderRefusal } from '../../http/pages/render.ts';
+import { fieldErrors, formField, jsonInput, queryParam } from '../../http/request/input.ts';
 import type { Routes, Services } from '../../http/services.ts';
-import { identify } from '../../http/visitor.ts';
-import { lookupEmailField, newPasswordField, optionalNameField, passwordIsNoName } from '../../identity/fields.ts';
-import { runSetup, type SetupRefusal, signsInElsewhere } from '../../identity/setup.ts';
-import { setupIsOpen } from '../../identity/setup-state.ts';
-import { finishSignIn, refuseBearer } from '../finish.ts';
-import { finishApiSignIn } from '../finish-api.ts';
+import {
+  lookupEmailField,
+  newPasswordField,
+  optionalNameField,
+  passwordIsNoName,
+} from '../../identity/users/fields.ts';
+import { runSetup, type SetupRefusal, signsInElsewhere } from '../../identity/users/setup.ts';
+import { setupIsOpen } from '../../identity/users/setup-state.ts';
+import { finishApiSignIn, finishSignIn, refuseBearer } from '../finish.ts';
 
 const VIEW = 'sign-in/setup';
 

@@ -1,0 +1,64 @@
+import type { RouterMiddleware } from '@koa/router';
+import type { Principal } from '../../core/principal.ts';
+import { redirectWithFlash } from '../../http/browser/state.ts';
+import type { Problem } from '../../http/errors/problem.ts';
+import { factorProblem, ownerOf } from '../../http/factors/enrolment.ts';
+import { guarded, refuseToken } from '../../http/guards/guards.ts';
+import { reauthenticate, reauthenticationFor } from '../../http/guards/reauthenticate.ts';
+import { renderPage, renderRefusal } from '../../http/pages/render.ts';
+import type { Context, Services } from '../../http/services.ts';
+import { factorCount, type Owner, removeFactor } from '../../identity/factors/changes.ts';
+import { mustHaveSecondFactor, secondFactorsOf } from '../../identity/factors/second-factor.ts';
+import { tellOwner } from '../../mail/messages.ts';
+
+export const ACCOUNT_PATH = '/account';
+
+/** A request to one of the pages on which a person changes their own second factors. */
+export interface FactorRequest {
+  ctx: Context;
+  principal: Principal;
+  owner: Owner;
+}
+
+export function factorPage(services: Services, handler: (request: FactorRequest) => Promise<void>): RouterMiddleware {
+  return guarded(services, 'viewer', (ctx, principal) => {
+    refuseToken(principal, 'change how you sign in');
+    const owner = ownerOf(services, ctx, principal.user, { sessionId: principal.credentialId });
+    return handler({ ctx, principal, owner });
+  });
+}
+
+/** Shows a form that asks for the current password, with `problem` beside `field` when there is one. */
+export async function showForm(
+  services: Services,
+  { ctx, principal }: FactorRequest,
+  view: string,
+  locals: object,
+  problem?: Problem,
+  field = 'current_password',
+): Promise<void> {
+  const all = { ...locals, reauth: await reauthenticationFor(services, principal) };
+  if (problem) await renderRefusal(services, ctx, view, all, { field, problem });
+  else await renderPage(services, ctx, view, all);
+}
+
+/** A GET asks, and a POST removes. `what` completes "Remove …". */
+export async function removalPage(
+  services: Services,
+  request: FactorRequest,
+  factor: Parameters<typeof removeFactor>[2],
+  what: string,
+): Promise<void> {
+  const { ctx, principal, owner } = request;
+  const isLast = factorCount(await secondFactorsOf(services.db.read, owner.user.id)) === 1;
+  const locals = { what, isLast, isRequired: mustHaveSecondFactor(services.settings, principal.user) };
+  const ask = (problem?: Problem) => showForm(services, request, 'account/factors/remove', locals, problem);
+  if (ctx.method !== 'POST') return ask();
+
+  const problem = await reauthenticate(services, ctx, principal);
+  if (problem) return ask(problem);
+  const outcome = await removeFactor(services, owner, factor);
+  if (!outcome.ok) throw factorProblem(outcome);
+  tellOwner(services, owner.user, `Someone signed in as you removed ${what} from your account.`);
+  redirectWithFlash(ctx, ACCOUNT_PATH, `Removed ${what}.`);
+}

@@ -1,0 +1,90 @@
+import { z } from 'zod';
+import { creationPosition, pagingFields } from '../../core/paging.ts';
+import type { Actor } from '../../core/principal.ts';
+import { refuseForm } from '../../http/browser/csrf.ts';
+import { guarded } from '../../http/guards/guards.ts';
+import { actorOf } from '../../http/guards/visitor.ts';
+import { jsonInput, queryInput } from '../../http/request/input.ts';
+import type { Context, Routes, Services } from '../../http/services.ts';
+import { listSessions } from '../../identity/sessions/list.ts';
+import { revokeSessions } from '../../identity/sessions/sign-out.ts';
+import { addUser, deleteUser, updateUser } from '../../identity/users/changes.ts';
+import {
+  emailField,
+  groupsField,
+  nameField,
+  newPasswordField,
+  optionalNameField,
+  passwordIsNoName,
+  roleField,
+} from '../../identity/users/fields.ts';
+import { listUsers } from '../../identity/users/search.ts';
+import { toUser } from '../../identity/users/users.ts';
+import { orRefuse, personAt, sendPasswordLink, usersQuery } from './shared.ts';
+
+// Strict, so that a misspelt "active" is an error and not a person who stays in.
+const newUser = z.strictObject({
+  email: emailField,
+  name: optionalNameField.optional(),
+  role: roleField.optional(),
+  groups: groupsField.optional(),
+  password: newPasswordField.optional(),
+});
+const userPatch = z
+  .strictObject({ name: nameField, role: roleField, groups: groupsField, active: z.boolean() })
+  .partial();
+const signOutQuery = z.object({ revoke_tokens: z.enum(['true', 'false'], 'It must be true or false.').optional() });
+const sessionsQuery = z.object(pagingFields(creationPosition));
+
+export function usersApiRoutes(router: Routes, services: Services): void {
+  /** The handler's result is the reply. Koa makes a 204 of none. */
+  function route(
+    method: 'get' | 'post' | 'patch' | 'delete',
+    path: string,
+    handler: (ctx: Context, actor: Actor) => Promise<object | null>,
+  ): void {
+    router[method](
+      `/api/users${path}`,
+      guarded(services, 'admin', async (ctx, principal) => {
+        ctx.body = await handler(ctx, actorOf(services, ctx.req, principal));
+      }),
+    );
+  }
+  const idAt = async (ctx: Context): Promise<string> => (await personAt(services, ctx)).id;
+
+  route('get', '', (ctx) => listUsers(services, queryInput(ctx, usersQuery)));
+
+  route('post', '', async (ctx, actor) => {
+    const { password, ...fields } = jsonInput(ctx, newUser.superRefine(passwordIsNoName(services.settings)));
+    const passwordHash = password && (await services.hasher.hash(password));
+    const { user } = orRefuse(await addUser(services, actor, { ...fields, passwordHash }));
+    ctx.status = 201;
+    ctx.set('Location', `/api/users/${user.id}`);
+    return user;
+  });
+
+  route('get', '/:id', async (ctx) => toUser(await personAt(services, ctx)));
+
+  route('patch', '/:id', async (ctx, actor) => {
+    const id = await idAt(ctx);
+    return orRefuse(await updateUser(services, actor, id, jsonInput(ctx, userPatch))).user;
+  });
+
+  route('delete', '/:id', async (ctx, actor) => {
+    orRefuse(await deleteUser(services, actor, await idAt(ctx)));
+    return null;
+  });
+
+  route('get', '/:id/sessions', async (ctx) => listSessions(services, await idAt(ctx), queryInput(ctx, sessionsQuery)));
+
+  route('delete', '/:id/sessions', async (ctx, actor) => {
+    const revokeTokens = queryInput(ctx, signOutQuery).revoke_tokens === 'true';
+    orRefuse(await revokeSessions(services, actor, await idAt(ctx), 'all', { revokeTokens }));
+    return null;
+  });
+
+  route('post', '/:id/invite', async (ctx, actor) => {
+    refuseForm(ctx);
+    return sendPasswordLink(services, actor, await idAt(ctx), 'invitation');
+  });
+}

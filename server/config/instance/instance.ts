@@ -1,0 +1,72 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { type Settings, SettingsError } from '../settings.ts';
+import { errorAt, isPresent, readFailure } from '../text-file.ts';
+import { quote } from '../values.ts';
+import { toApps } from './apps.ts';
+import { instanceSchema } from './schema.ts';
+import { readYamlFile } from './yaml-file.ts';
+
+type Instance = Pick<Settings, 'name' | 'allowedDomains' | 'requireSecondFactor' | 'auditRetentionDays' | 'apps'>;
+
+const FILE_NAMES = ['instance.yaml', 'instance.yml'];
+
+/** The path of `instance.yaml`, if there is one. A folder that the operator named has to exist. */
+export function findInstanceFile(configDir: string, named: boolean): string | undefined {
+  let names: string[];
+  try {
+    names = readdirSync(configDir);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code !== 'ENOENT' && code !== 'ENOTDIR') throw readFailure(`CONFIG_DIR (${configDir})`, error);
+    if (code === 'ENOENT' && isPresent(configDir)) throw readFailure(`CONFIG_DIR (${configDir})`, error);
+    if (!named) return undefined;
+    const cause = existsSync(configDir) ? 'is not a folder' : 'does not exist';
+    throw new SettingsError(`CONFIG_DIR is ${configDir}, which ${cause}. Name the folder that holds instance.yaml.`);
+  }
+  const [found, second] = FILE_NAMES.filter((name) => names.includes(name));
+  if (second) throw new SettingsError(`${configDir} holds both instance.yaml and instance.yml. Keep one of them.`);
+  if (found) return join(configDir, found);
+  // Skipping a file that an editor misnamed would drop its allowlist.
+  const misnamed = names.find((name) => /^instances?\.ya?ml(?:\.txt)?$/i.test(name));
+  if (misnamed) throw new SettingsError(`${join(configDir, misnamed)} would not be read. Rename it to instance.yaml.`);
+  return undefined;
+}
+
+export function readInstance(path: string | undefined, serverUrl: string, warn: (message: string) => void): Instance {
+  const file = path ? readYamlFile(path) : undefined;
+  // A failed copy or template leaves such a file, and takes the allowlist with it.
+  if (file && file.data === null) warn(`${path} holds no settings, so it sets no allowed_domains and no apps.`);
+  const refuse = (keys: PropertyKey[], problem: string, at = keys) =>
+    errorAt(path ?? 'instance.yaml', file?.lineOf(at) ?? 1, `${describe(keys)} ${problem}`);
+
+  const { data, error } = instanceSchema.safeParse(file?.data ?? {});
+  if (error) {
+    // A misspelt key also shows up as a missing one, and the spelling is the cause.
+    const unknown = error.issues.find((issue) => issue.code === 'unrecognized_keys');
+    const { path: keys, message } = unknown ?? error.issues[0] ?? { path: [], message: error.message };
+    throw refuse(keys, message, [...keys, ...(unknown?.keys.slice(0, 1) ?? [])]);
+  }
+  warnOfSpacedGroups(file?.data, warn);
+  return {
+    name: data.name,
+    allowedDomains: data.allowed_domains ?? [],
+    requireSecondFactor: data.require_second_factor,
+    auditRetentionDays: data.audit_retention_days,
+    apps: toApps(data.apps ?? [], serverUrl, refuse),
+  };
+}
+
+/** Outside a YAML list a space separates entries, but elsewhere a group may well be called Finance Admins. */
+function warnOfSpacedGroups(validated: unknown, warn: (message: string) => void): void {
+  const { apps } = (validated ?? {}) as { apps?: { name: string; allow?: { groups?: unknown } }[] | null };
+  for (const { name, allow } of apps ?? []) {
+    if (typeof allow?.groups !== 'string' || !/[^\s,;]\s+[^\s,;]/.test(allow.groups)) continue;
+    warn(`The app ${name} admits each word of ${quote(allow.groups)} as a group. If that is meant, write [a, b].`);
+  }
+}
+
+// List positions are left out, since the line number already says which entry is meant.
+function describe(keys: PropertyKey[]): string {
+  return keys.filter((key) => typeof key === 'string').join('.') || 'the file';
+}

@@ -1,0 +1,35 @@
+import type { Method } from '../db/tables.ts';
+
+export const AUDIT_ACTIONS = [
+  'sign_in',
+  'sign_in.refused',
+  'sign_out',
+  'session.revoked',
+  'user.created',
+  'user.changed',
+  'user.deleted',
+  'password.changed',
+  'link.issued',
+  'token.created',
+  'token.revoked',
+  'provider.linked',
+  'provider.unlinked',
+  'passkey.added',
+  'passkey.renamed',
+  'passkey.removed',
+  'totp.added',
+  'totp.removed',
+  'recovery_codes.renewed',
+  'recovery_code.used',
+  'second_factor.reset',
+  'access.denied',
+  'setup',
+  'backup.restored',
+] as const;
+
+export type AuditAction = (typeof AUDIT_ACTIONS)[number];
+
+export interface AuditDetail {
+  method?: Method;
+  [field: string]: unknown;
+}

@@ -1,0 +1,81 @@
+import type { Knex } from 'knex';
+import type { AuditAction, AuditDetail } from './audit-actions.ts';
+import type { Identity } from './core.ts';
+import { type Actor, hasRole } from './principal.ts';
+import { MINUTE } from './time.ts';
+
+/** One transaction, with the two things that must never be left out of it. */
+export interface Change {
+  tx: Knex.Transaction;
+  now: number;
+  actor: Actor;
+  /** `target` is the address of the person whom the change is about. */
+  audit(action: AuditAction, target: string | null, detail?: AuditDetail): Promise<void>;
+  /** Drops this person's cached credentials: here before the reply, and in other processes within a second. */
+  invalidate(userId: string): Promise<void>;
+}
+
+/** Commits whatever `work` wrote unless it throws, so check first and write after. */
+export async function commit<T>(identity: Identity, actor: Actor, work: (change: Change) => Promise<T>): Promise<T> {
+  const invalidated = new Set<string>();
+  try {
+    return await identity.db.write(async (tx) => {
+      const now = identity.clock();
+      const lost = await lostStanding(tx, actor);
+      return work({
+        tx,
+        now,
+        actor,
+        async audit(action, target, detail = {}) {
+          // Every change comes by here, and no refusal does: that keeps its own reason.
+          if (lost) throw lost;
+          await tx('audit').insert({
+            at: now,
+            action,
+            actor: actor.name ?? null,
+            target,
+            address: actor.address ?? null,
+            method: detail.method ?? null,
+            detail: JSON.stringify({ ...detail, by_token: actor.tokenId }),
+          });
+        },
+        async invalidate(userId) {
+          if (invalidated.has(userId)) return;
+          invalidated.add(userId);
+          const [state] = await tx('state').increment('last_invalidation').returning('last_invalidation');
+          await tx('invalidations').insert({
+            id: state.last_invalidation,
+            user_id: userId,
+            expires_at: now + 5 * MINUTE,
+          });
+        },
+      });
+    });
+  } finally {
+    // On failure too: a commit whose answer was lost may still have happened.
+    if (invalidated.size > 0) identity.cache.forget(invalidated);
+  }
+}
+
+/** Rolls back a change whose maker lost the right to it after their request was admitted. */
+export class StandingLostError extends Error {
+  override name = 'StandingLostError';
+  readonly lost: 'credential' | 'role';
+
+  constructor(lost: StandingLostError['lost']) {
+    super(`The actor lost their ${lost} while the request was under way.`);
+    this.lost = lost;
+  }
+}
+
+/** A request may wait a long time for a hash or the write lock. Deactivation and deletion remove the credential too. */
+export async function lostStanding(tx: Knex, actor: Actor): Promise<StandingLostError | undefined> {
+  const { admittedAs, tokenId } = actor;
+  if (!admittedAs) return undefined;
+  const credential = await tx(tokenId ? 'tokens' : 'sessions')
+    .where({ id: admittedAs.credentialId })
+    .first('user_id');
+  const user = credential && (await tx('users').where({ id: credential.user_id }).first('role'));
+  if (!user) return new StandingLostError('credential');
+  return hasRole(user, admittedAs.role) ? undefined : new StandingLostError('role');
+}

@@ -1,0 +1,66 @@
+import { loadKeys, prepareDataDir } from '../config/keys.ts';
+import type { Settings } from '../config/settings.ts';
+import { connect, openDatabase } from '../db/connect.ts';
+import { migrate } from '../db/migrations.ts';
+import { type CredentialCache, createCredentialCache } from './cache.ts';
+import { type Backlog, createBacklog } from './deferred-writes.ts';
+import { createLog, type DestinationStream, type Logger, throttledWarnings } from './log.ts';
+import { createPasswordHasher, type PasswordHasher } from './password-hasher.ts';
+import type { Meter, Runtime } from './runtime.ts';
+import { createSecrets, type Secrets } from './secrets.ts';
+import type { Clock } from './time.ts';
+
+export interface IdentityOptions {
+  clock?: Clock;
+  logStream?: DestinationStream;
+  meter?: Meter;
+}
+
+/** Returns the names of the migrations that it ran. */
+export async function migrateDatabase(settings: Settings): Promise<string[]> {
+  if (!settings.databaseUrl) prepareDataDir(settings.dataDir);
+  const knex = connect(settings, { connections: 1, patient: true });
+  try {
+    return await migrate(knex);
+  } finally {
+    await knex.destroy();
+  }
+}
+
+/** Brings the database up to date and builds the parts that the rules need. The server and the commands share it. */
+export async function openIdentity(
+  settings: Settings,
+  { clock = Date.now, logStream, meter }: IdentityOptions = {},
+): Promise<Identity & { close(): Promise<void> }> {
+  const log = createLog(settings.logLevel, logStream);
+  const migrations = await migrateDatabase(settings);
+  if (migrations.length > 0) log.debug({ migrations }, 'migrated the database');
+
+  const secrets = createSecrets(loadKeys(settings));
+  const parts = { db: openDatabase(settings), clock, meter, warnSparingly: throttledWarnings(log, clock) };
+  const cache = createCredentialCache(parts);
+  const backlog = createBacklog(parts);
+  return {
+    ...parts,
+    settings,
+    log,
+    secrets,
+    hasher: createPasswordHasher(),
+    cache,
+    backlog,
+    async close() {
+      await Promise.all([cache.close(), backlog.close()]);
+      await parts.db.close();
+    },
+  };
+}
+
+/** What the rules need to run. One is built for each instance and passed to every function here. */
+export interface Identity extends Runtime {
+  settings: Settings;
+  log: Logger;
+  secrets: Secrets;
+  hasher: PasswordHasher;
+  cache: CredentialCache;
+  backlog: Backlog;
+}

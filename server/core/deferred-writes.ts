@@ -1,0 +1,128 @@
+import type { Knex } from 'knex';
+import { isUnavailable } from '../db/failures.ts';
+import type { Method } from '../db/tables.ts';
+import type { Runtime } from './runtime.ts';
+import { sha256 } from './secrets.ts';
+import { HOUR, SECOND } from './time.ts';
+
+/** Past this many different refusals in an hour, the rest are counted by reason alone. */
+const DISTINCT_REFUSALS_PER_HOUR = 200;
+const IDS_PER_QUERY = 500;
+
+export interface Refusal {
+  action?: 'sign_in.refused' | 'access.denied';
+  method: Method;
+  reason: string;
+  /** Only an address that has an account or that a provider vouched for: people type passwords in the wrong field. */
+  target?: string;
+  address?: string;
+  app?: string;
+}
+
+/** Writes that no reply waits for, gathered so that a flood of requests is not a flood of transactions. */
+export interface Backlog {
+  refused(refusal: Refusal): void;
+  seen(table: 'sessions' | 'tokens', id: string): void;
+  /** Call before showing the audit log or a last use. Never throws: what cannot be written is kept. */
+  flush(): Promise<void>;
+  close(): Promise<void>;
+}
+
+interface Tally {
+  refusal: Refusal;
+  at: number;
+  count: number;
+}
+
+async function writeRefusal(tx: Knex.Transaction, foldKey: string, { refusal, at, count }: Tally): Promise<void> {
+  if (await tx('audit').where({ fold_key: foldKey }).increment('count', count)) return;
+  const { action = 'sign_in.refused', method, reason, target = null, address = null, app } = refusal;
+  const detail = JSON.stringify({ method, reason, app });
+  await tx('audit').insert({ at, action, target, address, method, detail, count, fold_key: foldKey });
+}
+
+export function createBacklog(parts: Runtime): Backlog {
+  const { db, clock, meter, warnSparingly } = parts;
+  const tallies = new Map<string, Tally>();
+  const seen = { sessions: new Set<string>(), tokens: new Set<string>() };
+  let hour = { start: 0, keys: new Set<string>() };
+  let flushing = Promise.resolve();
+
+  function refused(given: Refusal): void {
+    if (given.action !== 'access.denied') meter?.signIn(given.method, 'refused');
+    const at = clock();
+    if (Math.abs(at - hour.start) >= HOUR) hour = { start: at, keys: new Set() };
+    const keyOf = ({ action, method, reason, target, address, app }: Refusal): string =>
+      sha256(JSON.stringify([hour.start, action, method, reason, target, address, app]));
+
+    const full = hour.keys.size >= DISTINCT_REFUSALS_PER_HOUR && !hour.keys.has(keyOf(given));
+    const refusal = full ? { action: given.action, method: given.method, reason: given.reason } : given;
+    const key = keyOf(refusal);
+    hour.keys.add(key);
+    const tally = tallies.get(key) ?? { refusal, at, count: 0 };
+    tally.count++;
+    tallies.set(key, tally);
+  }
+
+  /** One that the database will never take, such as text outside its encoding, must not hold up the rest. */
+  async function storeRefusal(tx: Knex.Transaction, key: string, tally: Tally): Promise<void> {
+    const { action, method, reason } = tally.refusal;
+    for (const refusal of [tally.refusal, { action, method, reason }]) {
+      try {
+        return await tx.transaction((savepoint) => writeRefusal(savepoint, key, { ...tally, refusal }));
+      } catch (err) {
+        if (isUnavailable(err)) throw err;
+        warnSparingly('refusal', { err, method, reason }, 'a refusal could not be recorded in full');
+      }
+    }
+  }
+
+  async function write(): Promise<void> {
+    const refusals = [...tallies].map(([key, tally]) => [key, { ...tally }] as const);
+    const uses = Object.entries(seen).map(([table, ids]) => ({ table, ids, taken: [...ids] }));
+    if (refusals.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
+
+    await db.write(async (tx) => {
+      for (const [key, tally] of refusals) await storeRefusal(tx, key, tally);
+      for (const { table, taken } of uses) {
+        for (let start = 0; start < taken.length; start += IDS_PER_QUERY) {
+          await tx(table)
+            .whereIn('id', taken.slice(start, start + IDS_PER_QUERY))
+            .update({ last_seen_at: clock() });
+        }
+      }
+    });
+    for (const { ids, taken } of uses) for (const id of taken) ids.delete(id);
+    for (const [key, written] of refusals) {
+      const tally = tallies.get(key);
+      if (tally && tally.count > written.count) tally.count -= written.count;
+      else tallies.delete(key);
+    }
+  }
+
+  // At most one write runs and one waits, however long the database takes.
+  let waiting = false;
+  function flush(): Promise<void> {
+    if (!waiting) {
+      waiting = true;
+      flushing = flushing.then(() => {
+        waiting = false;
+        return write().catch((err: unknown) =>
+          warnSparingly('backlog', { err }, 'cannot record refusals and last uses yet'),
+        );
+      });
+    }
+    return flushing;
+  }
+
+  const timer = setInterval(flush, SECOND).unref();
+  return {
+    refused,
+    seen: (table, id) => void seen[table].add(id),
+    flush,
+    close() {
+      clearInterval(timer);
+      return flush();
+    },
+  };
+}

@@ -1,0 +1,36 @@
+import { ROLES, type Role } from '../config/settings.ts';
+import type { Method } from '../db/tables.ts';
+import type { User } from './user.ts';
+
+/** Who a verified credential names. The cache shares one between requests, so nothing may change it. */
+export interface Principal {
+  readonly user: Readonly<User>;
+  readonly method: Method;
+  /** The session's id or, for the method `token`, the personal token's. */
+  readonly credentialId: string;
+  /** When the person last proved who they are: for Access, when the assertion was issued. */
+  readonly authenticatedAt: number;
+  readonly expiresAt: number;
+}
+
+export interface Client {
+  address: string;
+  userAgent?: string;
+}
+
+/** Who makes a change, as the audit log names them: a person's address, or a source such as "command line". */
+export interface Actor {
+  name?: string;
+  userId?: string;
+  address?: string;
+  /** Set when a personal token acts, which may do less than its owner. */
+  tokenId?: string;
+  /** What a request was admitted on. A change commits only while that still holds. */
+  admittedAs?: { credentialId: string; role: Role };
+}
+
+export type Refused<Reason extends string> = { ok: false; reason: Reason };
+
+export function hasRole(user: Pick<User, 'role'>, least: Role): boolean {
+  return ROLES.indexOf(user.role) >= ROLES.indexOf(least);
+}

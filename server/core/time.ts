@@ -1,0 +1,19 @@
+/** Milliseconds since 1970. */
+export type Clock = () => number;
+
+export const SECOND = 1000;
+
+export const MINUTE = 60 * SECOND;
+
+export const HOUR = 60 * MINUTE;
+
+export const DAY = 24 * HOUR;
+
+/** What is dated this far ahead was made under a wrong clock, and must not last until that date. */
+export const CLOCK_ERROR = DAY;
+
+export function isoTime(time: number): string;
+export function isoTime(time: number | null): string | null;
+export function isoTime(time: number | null): string | null {
+  return time === null ? null : new Date(time).toISOString();
+}

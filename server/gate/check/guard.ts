@@ -1,0 +1,61 @@
+import type { ServerResponse } from 'node:http';
+import { toProblem } from '../../http/errors/problem.ts';
+import type { Services } from '../../http/services.ts';
+import type { Apps } from '../apps.ts';
+import { sendDenial, sendProblem } from '../replies.ts';
+import type { AppRequest } from './credentials.ts';
+import { isPass, type Judge, type Ruling } from './decide.ts';
+import type { Pass } from './identity-headers.ts';
+import type { Visitors } from './visitors.ts';
+
+export interface GateParts {
+  services: Services;
+  apps: Apps;
+  visitors: Visitors;
+  judge: Judge;
+}
+
+export function sendFailure(services: Services, res: ServerResponse, error: unknown): void {
+  try {
+    sendProblem(services, res, toProblem(services, error));
+  } catch (err) {
+    // This is the last resort of handlers and timers, so nobody is left to catch.
+    services.log.error({ err }, 'a failure could not be answered');
+    res.destroy();
+  }
+}
+
+/** Judges a request, and either answers its denial or calls `onPass`. Forward auth and the proxy both go through here. */
+export function guard(
+  parts: GateParts,
+  request: AppRequest,
+  res: ServerResponse,
+  onPass: (pass: Pass, res: ServerResponse, request: AppRequest) => void,
+  redirectStatus?: 302 | 401,
+): void {
+  const { services, judge } = parts;
+  const { meter } = services;
+  // A pipelined request is decided when its turn comes: until then its person may lose access, or leave unnoticed.
+  if (!res.socket) {
+    const decide = async (): Promise<void> => guard(parts, request, res, onPass, redirectStatus);
+    const fail = (error: unknown): void => sendFailure(services, res, error);
+    return void res.once('socket', () => process.nextTick(() => decide().catch(fail)));
+  }
+  const started = meter ? performance.now() : 0;
+  const count = (decision: string): void =>
+    meter?.gateDecision(request.app.name, decision, (performance.now() - started) / 1000);
+  const act = (ruling: Ruling): void => {
+    count(ruling.decision);
+    if (services.log.isLevelEnabled('debug')) {
+      services.log.debug({ app: request.app.name, method: request.method, decision: ruling.decision }, 'gate');
+    }
+    if (isPass(ruling)) onPass(ruling, res, request);
+    else sendDenial(services, res, request, ruling, redirectStatus);
+  };
+
+  const ruling = judge(request);
+  if (ruling instanceof Promise) {
+    ruling.catch(() => count('error'));
+    ruling.then(act).catch((error: unknown) => sendFailure(services, res, error));
+  } else act(ruling);
+}

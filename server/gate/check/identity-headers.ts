@@ -1,0 +1,59 @@
+import { SignJWT } from 'jose/jwt/sign';
+import type { Identity } from '../../core/core.ts';
+import type { Principal } from '../../core/principal.ts';
+import { MINUTE, SECOND } from '../../core/time.ts';
+import { NO_STORE } from '../../http/browser/cookies.ts';
+import type { App } from '../apps.ts';
+import type { SigningKey } from './signing-key.ts';
+
+/** A pass lasts as long as its cache entry, a minute at most, so an app never gets a JWT that is about to lapse. */
+const JWT_LIFETIME = 5 * MINUTE;
+
+export const IDENTITY_HEADERS = [
+  'Remote-User',
+  'Remote-Email',
+  'Remote-Name',
+  'Remote-Role',
+  'Remote-Groups',
+  'X-Gatehouse-Assertion',
+];
+
+/** Leave to go through, with its headers written out in advance as flat lists of names and values. */
+export interface Pass {
+  decision: 'allowed' | 'public';
+  /** Absent when a public path is opened by nobody in particular. */
+  principal?: Principal;
+  forUpstream: readonly string[];
+  forCheck: string[];
+}
+
+function checkReply(headers: readonly string[]): string[] {
+  return [...headers, 'Cache-Control', NO_STORE, 'Content-Length', '0'];
+}
+
+/** A check always answers with every header: some proxies keep the visitor's own where one is missing. */
+export const ANONYMOUS: Pass = {
+  decision: 'public',
+  forUpstream: [],
+  forCheck: checkReply(IDENTITY_HEADERS.flatMap((name) => [name, ''])),
+};
+
+function headerText(text: string): string {
+  return text.replace(/[^ -~]+|%/gu, encodeURIComponent);
+}
+
+export async function writePass(identity: Identity, key: SigningKey, app: App, principal: Principal): Promise<Pass> {
+  const { id, email, name, role, groups } = principal.user;
+  const now = Math.floor(identity.clock() / SECOND);
+  const jwt = await new SignJWT({ email, name, role, groups })
+    .setProtectedHeader({ alg: 'ES256', typ: 'JWT', kid: key.publicJwk.kid })
+    .setIssuer(identity.settings.serverUrl)
+    .setAudience(app.url)
+    .setSubject(id)
+    .setIssuedAt(now)
+    .setExpirationTime(now + JWT_LIFETIME / SECOND)
+    .sign(key.privateKey);
+  const values = [email, email, name, role, groups.join(','), jwt].map(headerText);
+  const forUpstream = IDENTITY_HEADERS.flatMap((header, index) => [header, values[index] ?? '']);
+  return { decision: 'allowed', principal, forUpstream, forCheck: checkReply(forUpstream) };
+}

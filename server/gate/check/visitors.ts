@@ -1,0 +1,88 @@
+import { LRUCache } from 'lru-cache';
+import type { Principal } from '../../core/principal.ts';
+import { MINUTE } from '../../core/time.ts';
+import type { Services } from '../../http/services.ts';
+import type { AccessRefusal } from '../../identity/sessions/cloudflare.ts';
+import { currentSession, sessionAmong, sessionKey } from '../../identity/sessions/jwt.ts';
+import { principalFromToken, tokenKey } from '../../identity/tokens/check.ts';
+import { type Access, assertionKey, isRejection } from '../../sign-in/cloudflare/access.ts';
+import type { Apps } from '../apps.ts';
+import { type AppRequest, appCookies, personalToken, usableAssertion } from './credentials.ts';
+
+export type Unidentified = { decision: 'sign_in' | 'bad_token' } | { decision: 'refused'; reason: AccessRefusal };
+
+/** Says who is at an app: by a personal token, else the app's cookie, else an assertion. */
+export interface Visitors {
+  /** From the cache alone. Undefined means "ask `identify`", never "nobody". */
+  recognise(request: AppRequest): Principal | undefined;
+  identify(request: AppRequest): Promise<Principal | Unidentified>;
+  cookieSession(request: AppRequest): Promise<Principal | undefined>;
+  /** Whom a request was let in as, as they now are. It only reads: it makes no account and no session. */
+  refresh(request: AppRequest, admitted: Principal): Promise<Principal | undefined>;
+}
+
+/** An Access cookie yields to an assertion that names another person. */
+function cookieHolds(session: Principal, assertedEmail: string | undefined): boolean {
+  return assertedEmail === undefined || assertedEmail === session.user.email;
+}
+
+export function createVisitors(services: Services, access: Access | undefined, apps: Apps): Visitors {
+  const { cache, clock } = services;
+  // A check cannot clear the cookie of an ended session, which then arrives with every request.
+  const deadCookies = new LRUCache<string, number>({
+    max: 2000,
+    maxSize: 1 << 20,
+    sizeCalculation: (_dead, key) => key.length,
+  });
+
+  // Not for good: it may have been the clock that was wrong.
+  const isDead = (key: string): boolean => Math.abs(clock() - (deadCookies.get(key) ?? Number.NaN)) < MINUTE;
+
+  function recognise(request: AppRequest): Principal | undefined {
+    const { app } = request;
+    const token = personalToken(request);
+    if (token !== undefined) return cache.peek(tokenKey(token, app.name));
+
+    const [cookie, another] = appCookies(request);
+    if (another) return undefined;
+    const session = cookie ? cache.peek(sessionKey(cookie, app.url)) : undefined;
+    if (cookie && !session && !isDead(`${app.url} ${cookie}`)) return undefined;
+    if (session && session.method !== 'cloudflare') return session;
+
+    const assertion = access && usableAssertion(request, apps);
+    if (assertion === undefined) return session;
+    const asserted = cache.peek(assertionKey(assertion, app.audiences));
+    return asserted && session && cookieHolds(session, asserted.user.email) ? session : asserted;
+  }
+
+  async function cookieSession(request: AppRequest): Promise<Principal | undefined> {
+    const cookies = appCookies(request);
+    const key = `${request.app.url} ${cookies.join(';')}`;
+    if (cookies.length === 0 || isDead(key)) return undefined;
+    const session = await sessionAmong(services, cookies, request.app.url);
+    if (!session) deadCookies.set(key, clock());
+    return session;
+  }
+
+  async function identify(request: AppRequest): Promise<Principal | Unidentified> {
+    const { app, req } = request;
+    const token = personalToken(request);
+    if (token !== undefined) return (await principalFromToken(services, token, app.name)) ?? { decision: 'bad_token' };
+
+    const session = await cookieSession(request);
+    if (session && session.method !== 'cloudflare') return session;
+
+    const assertion = usableAssertion(request, apps);
+    const result = assertion === undefined ? undefined : await access?.signIn(req, assertion, app.audiences);
+    if (!result || isRejection(result)) return session ?? { decision: 'sign_in' };
+    if (session && cookieHolds(session, result.ok ? result.principal.user.email : result.email)) return session;
+    return result.ok ? result.principal : { decision: 'refused', reason: result.reason };
+  }
+
+  function refresh(request: AppRequest, { method, credentialId }: Principal): Promise<Principal | undefined> {
+    if (method !== 'token') return currentSession(services, credentialId);
+    return principalFromToken(services, personalToken(request) ?? '', request.app.name);
+  }
+
+  return { recognise, identify, cookieSession, refresh };
+}

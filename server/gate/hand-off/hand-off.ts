@@ -1,0 +1,113 @@
+import type { ServerResponse } from 'node:http';
+import { randomSecret, sameSecret, sha256 } from '../../core/secrets.ts';
+import { DAY, HOUR, MINUTE, SECOND } from '../../core/time.ts';
+import { cookieLine, readCookie } from '../../http/browser/cookies.ts';
+import { isBrowser } from '../../http/browser/cross-origin.ts';
+import { Problem } from '../../http/errors/problem.ts';
+import { guarded, refuseToken } from '../../http/guards/guards.ts';
+import { queryParam } from '../../http/request/input.ts';
+import type { Routes } from '../../http/services.ts';
+import { type AttemptKind, beginAttempt, readAttempt, spendAttempt } from '../../identity/sessions/attempts.ts';
+import { loadSession, signSessionJwt } from '../../identity/sessions/jwt.ts';
+import type { AppRequest } from '../check/credentials.ts';
+import type { GateParts } from '../check/guard.ts';
+import { gateUrl, redirect, returnPath, sendDenial, sendProblem } from '../replies.ts';
+
+// How an app's cookie arrives: start (app's host) → /auth/gate (Gatehouse) → callback → arrive (app's host).
+
+/** Long-lived, so that tabs which open together share one. It names a browser and nobody in it. */
+const NONCE_LIFETIME = 30 * DAY;
+
+interface Wish {
+  next: string;
+  nonceHash: string;
+}
+
+// Both are bound to the app. The browser is told by its nonce, which only the app's host can read.
+const WISH: AttemptKind<Wish> = { purpose: 'app wish', lifetime: HOUR };
+const CODE: AttemptKind<Wish & { sessionId: string }> = { purpose: 'app code', lifetime: MINUTE };
+
+type Step = (parts: GateParts, request: AppRequest, query: URLSearchParams, res: ServerResponse) => Promise<void>;
+
+/** Every dead end is a page with a link, so that the gate can never loop. */
+function stop({ services }: GateParts, { app }: AppRequest, res: ServerResponse, detail: string, next = '/'): void {
+  sendProblem(services, res, new Problem(403, 'hand_off_failed', detail), [
+    { label: `Open ${app.name} again`, href: app.url + next },
+  ]);
+}
+
+export const start: Step = async (parts, request, query, res) => {
+  const { services, visitors } = parts;
+  const { app, req } = request;
+  const next = returnPath(query.get('next'));
+  // Any page could otherwise have its readers' browsers fill the table with <img> tags.
+  if (!isBrowser(request.method, req.headers)) return sendDenial(services, res, request, { decision: 'sign_in' });
+  const visitor = await visitors.identify(request);
+  if (!('decision' in visitor)) {
+    const detail = `You are already signed in to ${app.name}. If you keep landing here, its proxy does not pass cookies to the check.`;
+    return stop(parts, request, res, detail, next);
+  }
+
+  const held = readCookie(req.headers.cookie, app.nonceCookie);
+  const nonce = held && /^[\w-]{43}$/.test(held) ? held : randomSecret();
+  const { address } = services.clientOf(req);
+  const wish = await beginAttempt(services, WISH, {
+    binding: app.url,
+    address,
+    data: { next, nonceHash: sha256(nonce) },
+  });
+  const cookie = cookieLine(app.nonceCookie, nonce, { seconds: NONCE_LIFETIME / SECOND, secure: app.secure });
+  redirect(res, `${services.settings.serverUrl}/auth/gate?${new URLSearchParams({ app: app.name, attempt: wish })}`, [
+    cookie,
+  ]);
+};
+
+export function handOffRoutes(router: Routes, { services, apps }: GateParts): void {
+  router.get(
+    '/auth/gate',
+    guarded(services, 'viewer', async (ctx, principal) => {
+      refuseToken(principal, "be exchanged for an app's cookie");
+      const app = apps.all.find(({ name }) => name === queryParam(ctx, 'app'));
+      if (!app) throw new Problem(403, 'unknown_app', 'That is not one of the apps that Gatehouse protects.');
+      const wish = await readAttempt(services, WISH, queryParam(ctx, 'attempt') ?? '', app.url);
+      if (!wish) return ctx.redirect(gateUrl(app, 'callback'));
+
+      const { address } = services.clientOf(ctx.req);
+      const code = await beginAttempt(services, CODE, {
+        binding: app.url,
+        address,
+        data: { ...wish, sessionId: principal.credentialId },
+      });
+      ctx.redirect(`${gateUrl(app, 'callback')}?code=${code}`);
+    }),
+  );
+}
+
+export const callback: Step = async (parts, request, query, res) => {
+  const { services } = parts;
+  const { app, req } = request;
+  const code = await spendAttempt(services, CODE, query.get('code') ?? '', app.url);
+  const session = code && (await loadSession(services, { id: code.sessionId }));
+  if (!code || !session)
+    return stop(parts, request, res, `This sign-in to ${app.name} has expired, or was used already.`);
+  if (!sameSecret(sha256(readCookie(req.headers.cookie, app.nonceCookie) ?? ''), code.nonceHash)) {
+    const detail = `This sign-in was begun in another browser, or this one refuses cookies from ${app.hostname}.`;
+    return stop(parts, request, res, detail, code.next);
+  }
+  const jwt = await signSessionJwt(services, session, app.url);
+  const seconds = (session.expiresAt - services.clock()) / SECOND;
+  redirect(res, gateUrl(app, 'arrive', code.next), [cookieLine(app.cookie, jwt, { seconds, secure: app.secure })]);
+};
+
+export const arrive: Step = async (parts, request, query, res) => {
+  const { app } = request;
+  const next = returnPath(query.get('next'));
+  if (await parts.visitors.cookieSession(request)) return redirect(res, app.url + next);
+  stop(
+    parts,
+    request,
+    res,
+    `Your browser did not send back the cookie for ${app.hostname}. Allow cookies there.`,
+    next,
+  );
+};

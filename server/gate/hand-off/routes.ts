@@ -1,0 +1,48 @@
+import type { ServerResponse } from 'node:http';
+import { notFound, Problem } from '../../http/errors/problem.ts';
+import { readAssets } from '../../http/pages/assets.ts';
+import { GATE_PATH } from '../apps.ts';
+import type { AppRequest } from '../check/credentials.ts';
+import { isPass } from '../check/decide.ts';
+import type { GateParts } from '../check/guard.ts';
+import { send, sendDenial } from '../replies.ts';
+import { arrive, callback, start } from './hand-off.ts';
+import { logout } from './logout.ts';
+
+/** nginx throws a check's body away, and shows this page in place of its own 403. */
+async function refused({ services, judge }: GateParts, request: AppRequest, res: ServerResponse): Promise<void> {
+  const ruling = await judge({ ...request, uri: '' });
+  if (isPass(ruling) || ruling.decision === 'sign_in') {
+    throw new Problem(
+      403,
+      'forbidden',
+      `The request for ${request.app.name} was refused. Gatehouse's log may say why.`,
+    );
+  }
+  sendDenial(services, res, request, ruling);
+}
+
+/** Answers `/_gatehouse/…` on an app's host. */
+export function createAppPages(parts: GateParts): (request: AppRequest, res: ServerResponse) => Promise<void> {
+  const assets = readAssets();
+  return async (request, res) => {
+    const { method, uri } = request;
+    const [path = ''] = uri.split('?', 1);
+    const query = new URLSearchParams(uri.slice(path.length));
+    const step = path.slice(GATE_PATH.length);
+    const allowed = step === 'logout' ? ['GET', 'HEAD', 'POST'] : ['GET', 'HEAD'];
+    if (!allowed.includes(method)) {
+      throw new Problem(405, 'method_not_allowed', `This address takes only ${allowed.join(', ')}.`, {
+        Allow: allowed.join(', '),
+      });
+    }
+    const asset = assets.get(path);
+    if (asset) return send(res, 200, asset.headers, asset.content);
+    if (step === 'start') return start(parts, request, query, res);
+    if (step === 'callback') return callback(parts, request, query, res);
+    if (step === 'arrive') return arrive(parts, request, query, res);
+    if (step === 'logout') return logout(parts, request, res);
+    if (step === 'refused') return refused(parts, request, res);
+    throw notFound();
+  };
+}

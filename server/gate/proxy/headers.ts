@@ -1,0 +1,99 @@
+import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
+import type { AppRequest } from '../check/credentials.ts';
+import { IDENTITY_HEADERS, type Pass } from '../check/identity-headers.ts';
+
+const HOP_BY_HOP = new Set([
+  'connection',
+  'keep-alive',
+  'proxy-authenticate',
+  'proxy-authorization',
+  'proxy-connection',
+  'te',
+  'trailer',
+  'transfer-encoding',
+  'upgrade',
+]);
+
+const WITHHELD = new Set([
+  ...HOP_BY_HOP,
+  ...IDENTITY_HEADERS.map((name) => name.toLowerCase()),
+  // What an app could replay elsewhere.
+  'x-gatehouse-token',
+  'cf-access-jwt-assertion',
+  'cf-access-token',
+  'cf-access-client-secret',
+  // What an app might believe, though anyone can write it.
+  'cf-access-authenticated-user-email',
+  'forwarded',
+  'x-real-ip',
+  'true-client-ip',
+  // CGI turns it into HTTP_PROXY.
+  'proxy',
+  // Some frameworks route by these, which would turn a public path into any other.
+  'x-original-url',
+  'x-rewrite-url',
+  // Set afresh, or answered here.
+  'host',
+  'expect',
+]);
+
+const GATE_COOKIE = /^\s*((__Host-)?gatehouse_(app|nonce)|CF_Authorization)\s*=/i;
+
+/** Servers that map headers to variables cannot tell `Remote_User` or `remote.user` from `Remote-User`. */
+function isWithheld(lowerName: string): boolean {
+  const folded = /^[a-z0-9-]*$/.test(lowerName) ? lowerName : lowerName.replace(/[^a-z0-9]/g, '-');
+  return WITHHELD.has(folded) || folded.startsWith('x-forwarded-');
+}
+
+/** The headers that `Connection` names are for one hop only, too. */
+function namedByConnection(connection: string | string[] | undefined): string[] {
+  return connection === undefined || connection === 'keep-alive'
+    ? []
+    : String(connection)
+        .toLowerCase()
+        .split(/\s*,\s*/);
+}
+
+/** A flat list of names and values. The identity comes last, out of reach of all that a visitor sent. */
+export function headersForUpstream({ app, req }: AppRequest, pass: Pass, address: string): string[] {
+  const { rawHeaders, headers } = req;
+  const host = headers.host ?? app.hostname;
+  const oneHop = namedByConnection(headers.connection);
+  const list = [
+    'Host',
+    host,
+    'X-Forwarded-For',
+    address,
+    'X-Forwarded-Host',
+    host,
+    'X-Forwarded-Proto',
+    app.secure ? 'https' : 'http',
+  ];
+
+  for (let index = 0; index < rawHeaders.length; index += 2) {
+    const name = rawHeaders[index] ?? '';
+    const value = rawHeaders[index + 1] ?? '';
+    const lowerName = name.toLowerCase();
+    if (lowerName === 'cookie' || isWithheld(lowerName) || oneHop.includes(lowerName)) continue;
+    if (lowerName !== 'authorization' || !/^bearer\s+gth_/i.test(value)) list.push(name, value);
+  }
+  const cookies = headers.cookie
+    ?.split(';')
+    .filter((pair) => !GATE_COOKIE.test(pair))
+    .join(';')
+    .trim();
+  if (cookies) list.push('Cookie', cookies);
+  list.push(...pass.forUpstream);
+  return list;
+}
+
+export function headersForVisitor(headers: IncomingHttpHeaders): OutgoingHttpHeaders {
+  const oneHop = namedByConnection(headers.connection);
+  const kept: OutgoingHttpHeaders = {};
+  for (const name in headers) {
+    if (name !== 'content-length' && !HOP_BY_HOP.has(name) && !oneHop.includes(name)) kept[name] = headers[name];
+  }
+  // Last, because Node re-encodes a Content-Disposition that comes after it, and then refuses its own result.
+  if (headers['content-length'] !== undefined) kept['content-length'] = headers['content-length'];
+  return kept;
+}

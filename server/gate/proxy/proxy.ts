@@ -1,0 +1,89 @@
+import { randomUUID } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { isIP } from 'node:net';
+import { PassThrough } from 'node:stream';
+import { type Dispatcher, Pool } from 'undici';
+import { isSafeMethod } from '../../http/browser/cross-origin.ts';
+import { Problem } from '../../http/errors/problem.ts';
+import { hasBody } from '../../http/request/body.ts';
+import type { AppRequest } from '../check/credentials.ts';
+import { type GateParts, guard } from '../check/guard.ts';
+import type { Pass } from '../check/identity-headers.ts';
+import { sendProblem } from '../replies.ts';
+import { headersForUpstream } from './headers.ts';
+import { watchOpenStreams } from './open-streams.ts';
+import { Relay } from './relay.ts';
+
+const HANDSHAKE_TIMEOUT_MS = 30_000;
+
+export interface AppProxy {
+  request(request: AppRequest, res: ServerResponse): void;
+  webSocket(request: AppRequest, res: ServerResponse): void;
+  endWebSockets(): void;
+  close(): Promise<void>;
+}
+
+function connectTo(upstream: string): { pool: Pool; servername: string } {
+  const { hostname } = new URL(upstream);
+  return {
+    // No deadline on a reply: long polls and event streams end when the visitor leaves.
+    pool: new Pool(upstream, { headersTimeout: 0, bodyTimeout: 0, connectTimeout: 5000, maxHeaderSize: 64 * 1024 }),
+    // The certificate is the upstream's, whatever Host is passed on.
+    servername: isIP(hostname.replace(/^\[|\]$/g, '')) ? '' : hostname,
+  };
+}
+
+/** undici destroys a body when it is done with it. The request must outlive that, and its unread rest be drained. */
+function bodyOf(req: IncomingMessage): PassThrough {
+  return req.pipe(new PassThrough().on('error', () => undefined).on('close', () => req.unpipe().resume()));
+}
+
+export function createProxy(parts: GateParts): AppProxy {
+  const { services, apps } = parts;
+  const upstreams = new Map(apps.all.flatMap((app) => (app.upstream ? [[app, connectTo(app.upstream)] as const] : [])));
+  const ownMark = `gatehouse-${randomUUID()}`;
+  const streams = watchOpenStreams(parts);
+
+  function forward(pass: Pass, res: ServerResponse, request: AppRequest, webSocket = false): void {
+    const { app, method, uri, req } = request;
+    const upstream = upstreams.get(app);
+    if (!upstream || res.destroyed || req.socket.destroyed) return void res.destroy();
+    if (req.headers['cdn-loop']?.includes(ownMark)) {
+      const detail = `The upstream of ${app.name} leads back to Gatehouse. It must be the address that the app listens on.`;
+      return void sendProblem(services, res, new Problem(508, 'proxy_loop', detail));
+    }
+
+    const headers = headersForUpstream(request, pass, services.clientOf(req).address);
+    headers.push('CDN-Loop', ownMark);
+    const options: Dispatcher.DispatchOptions & { servername: string } = {
+      method,
+      path: uri,
+      headers,
+      body: hasBody(req) ? bodyOf(req) : null,
+      servername: upstream.servername,
+      upgrade: webSocket ? 'websocket' : null,
+      headersTimeout: webSocket ? HANDSHAKE_TIMEOUT_MS : 0,
+    };
+    const send = (): void => void upstream.pool.dispatch(options, relay);
+    const repeatable = options.body === null && isSafeMethod(method);
+    const relay = new Relay(services, request, res, pass.principal, repeatable ? send : undefined);
+    streams.all.add(relay);
+    res.on('close', () => {
+      streams.all.delete(relay);
+      relay.cancel();
+    });
+    send();
+  }
+
+  return {
+    request: (request, res) => guard(parts, request, res, forward),
+    webSocket: (request, res) => guard(parts, request, res, (pass) => forward(pass, res, request, true)),
+    endWebSockets() {
+      for (const stream of streams.all) if (stream.isWebSocket) stream.end();
+    },
+    async close() {
+      streams.close();
+      await Promise.all([...upstreams.values()].map(({ pool }) => pool.destroy()));
+    },
+  };
+}

@@ -1,0 +1,119 @@
+import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import { type Duplex, pipeline } from 'node:stream';
+import type { Dispatcher } from 'undici';
+import type { Principal } from '../../core/principal.ts';
+import { Problem } from '../../http/errors/problem.ts';
+import type { Services } from '../../http/services.ts';
+import type { AppRequest } from '../check/credentials.ts';
+import { sendProblem } from '../replies.ts';
+import { headersForVisitor } from './headers.ts';
+import type { OpenStream } from './open-streams.ts';
+
+type Controller = Dispatcher.DispatchController;
+
+const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
+
+/** Carries one upstream reply to the visitor, at the pace of the slower of the two. */
+export class Relay implements Dispatcher.DispatchHandler, OpenStream {
+  readonly request: AppRequest;
+  readonly principal: Principal | undefined;
+  isWebSocket = false;
+  readonly #services: Services;
+  readonly #res: ServerResponse;
+  #controller: Controller | undefined;
+  #sendAgain: (() => void) | undefined;
+  #settled = false;
+
+  constructor(
+    services: Services,
+    request: AppRequest,
+    res: ServerResponse,
+    principal: Principal | undefined,
+    sendAgain: (() => void) | undefined,
+  ) {
+    this.#sendAgain = sendAgain;
+    this.#services = services;
+    this.#res = res;
+    this.request = request;
+    this.principal = principal;
+  }
+
+  end(): void {
+    this.#res.destroy();
+  }
+
+  /** Call once the visitor's side has closed. */
+  cancel(): void {
+    if (this.#settled) return;
+    this.#settled = true;
+    this.#controller?.abort(new Error('The visitor left.'));
+  }
+
+  onRequestStart(controller: Controller): void {
+    this.#controller = controller;
+    if (this.#settled) controller.abort(new Error('The visitor left.'));
+  }
+
+  onResponseStart(_controller: Controller, status: number, headers: IncomingHttpHeaders): void {
+    if (status < 200) return;
+    this.#res.writeHead(status, headersForVisitor(headers));
+    // These have no body, but may name a length that undici would then miss.
+    if (status === 204 || status === 304) this.onResponseEnd();
+    // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
+    // Not flushHeaders(), which on Node 20 writes the headers' bytes as UTF-8 a second time.
+    else if (headers['content-length'] === undefined) this.#res.write('', 'latin1');
+  }
+
+  onResponseData(controller: Controller, chunk: Buffer): void {
+    if (this.#settled || this.#res.write(chunk) || controller.paused) return;
+    controller.pause();
+    this.#res.once('drain', () => controller.resume());
+  }
+
+  onResponseEnd(): void {
+    this.#settled = true;
+    this.#res.end();
+  }
+
+  /** Only now is the connection a tunnel. Before the 101, nothing that the visitor sent after the request was passed on. */
+  onRequestUpgrade(_controller: Controller, _status: number, headers: IncomingHttpHeaders, upstream: Duplex): void {
+    const { socket } = this.request.req;
+    // From here on undici neither listens to this socket nor reports a failure.
+    upstream.on('error', () => undefined);
+    try {
+      this.#res
+        .writeHead(101, { ...headersForVisitor(headers), Connection: 'Upgrade', Upgrade: 'websocket' })
+        .flushHeaders();
+    } catch (error) {
+      upstream.destroy();
+      this.#fail((error as NodeJS.ErrnoException).code ?? 'bad handshake');
+      return;
+    }
+    this.#settled = true;
+    this.isWebSocket = true;
+    pipeline(socket, upstream, socket, () => {
+      socket.destroy();
+      upstream.destroy();
+    });
+  }
+
+  onResponseError(_controller: Controller, error: Error): void {
+    if (this.#settled) return;
+    const cause = (error as NodeJS.ErrnoException).code ?? error.name;
+    // An app may close a kept connection just as a request sets out on it.
+    if (this.#sendAgain && !this.#res.headersSent && CONNECTION_LOST.includes(cause)) {
+      setImmediate(this.#sendAgain);
+      this.#sendAgain = undefined;
+    } else this.#fail(cause);
+  }
+
+  #fail(cause: string): void {
+    this.#settled = true;
+    const { name } = this.request.app;
+    this.#services.warnSparingly(`upstream ${name}`, { app: name, cause }, "an app's upstream failed");
+    // The rest of an upload is not worth reading.
+    const headers: Record<string, string> = this.request.req.complete ? {} : { Connection: 'close' };
+    const detail = `${name} is not answering. Try again in a moment, or tell an admin.`;
+    sendProblem(this.#services, this.#res, new Problem(502, 'upstream_unavailable', detail, headers));
+  }
+}

@@ -1,0 +1,45 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { extname, join } from 'node:path';
+import { VIEWS_DIR } from '../../config/package.ts';
+import { sha256 } from '../../core/secrets.ts';
+import { ASSETS_PATH } from '../paths.ts';
+import type { Routes } from '../services.ts';
+
+const TYPES: Record<string, string> = {
+  '.css': 'text/css; charset=utf-8',
+  '.js': 'text/javascript; charset=utf-8',
+  '.svg': 'image/svg+xml',
+};
+
+export interface Asset {
+  content: Buffer;
+  headers: Record<string, string>;
+}
+
+/** By URL path. They are read once, so no request ever names a file. */
+export function readAssets(): Map<string, Asset> {
+  const folder = join(VIEWS_DIR, 'assets');
+  const assets = new Map<string, Asset>();
+  for (const name of readdirSync(folder)) {
+    const type = TYPES[extname(name)];
+    if (!type) continue;
+    const content = readFileSync(join(folder, name));
+    const headers = {
+      'Content-Type': type,
+      'Cache-Control': 'public, max-age=300',
+      ETag: `"${sha256(content.toString())}"`,
+    };
+    assets.set(ASSETS_PATH + name, { content, headers });
+  }
+  return assets;
+}
+
+export function assetRoutes(router: Routes): void {
+  const assets = readAssets();
+  router.get([...assets.keys()], (ctx) => {
+    const asset = assets.get(ctx.path);
+    ctx.body = asset?.content;
+    ctx.set(asset?.headers ?? {});
+    if (ctx.fresh) ctx.status = 304;
+  });
+}

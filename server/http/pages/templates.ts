@@ -1,0 +1,58 @@
+import nunjucks from 'nunjucks';
+import { VIEWS_DIR } from '../../config/package.ts';
+import type { Settings } from '../../config/settings.ts';
+import type { Method } from '../../db/tables.ts';
+import type { Problem } from '../errors/problem.ts';
+import { ACCESS_LOGOUT_PATH, ASSETS_PATH } from '../paths.ts';
+
+const HEADINGS: Record<number, string> = {
+  400: 'That request did not make sense',
+  401: 'Sign-in needed',
+  403: 'Not allowed',
+  404: 'Page not found',
+  413: 'That is too large',
+  429: 'Please wait',
+  502: 'The app is not answering',
+  503: 'Briefly unavailable',
+};
+
+export function methodNames(settings: Settings): Record<Method, string> {
+  return {
+    cloudflare: 'Cloudflare Access',
+    password: 'Password',
+    google: 'Google',
+    oidc: settings.oidc?.name ?? 'Single sign-on',
+    email: 'Email link',
+    passkey: 'Passkey',
+    token: 'Personal token',
+    setup: 'Setup',
+  };
+}
+
+export function createTemplates(settings: Settings): nunjucks.Environment {
+  const names: Record<string, string> = methodNames(settings);
+  return new nunjucks.Environment(new nunjucks.FileSystemLoader(VIEWS_DIR), {
+    autoescape: true,
+    trimBlocks: true,
+    lstripBlocks: true,
+  })
+    .addGlobal('site', settings.name)
+    .addGlobal('assets', ASSETS_PATH)
+    .addGlobal('accessLogout', ACCESS_LOGOUT_PATH)
+    .addFilter('methodName', (method: string) => names[method] ?? method)
+    .addFilter('utc', (time: string | number) => `${new Date(time).toISOString().slice(0, 16).replace('T', ' ')} UTC`);
+}
+
+export interface PageLink {
+  label: string;
+  href: string;
+}
+
+export function renderErrorPage(
+  templates: nunjucks.Environment,
+  problem: Problem,
+  links: PageLink[] = [{ label: 'Go to the dashboard', href: '/dashboard' }],
+): string {
+  const heading = HEADINGS[problem.status] ?? 'Something went wrong';
+  return templates.render('error.njk', { heading, detail: problem.message, status: problem.status, links });
+}

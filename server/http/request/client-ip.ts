@@ -1,0 +1,24 @@
+import type { IncomingMessage } from 'node:http';
+import { isIP } from 'node:net';
+import proxyaddr from 'proxy-addr';
+import type { Services } from '../services.ts';
+
+export function createClientReader(trustedProxies: string[]): Pick<Services, 'isTrustedProxy' | 'clientOf'> {
+  const inRanges = proxyaddr.compile(trustedProxies);
+  // Nearly every request comes from the same proxy, and parsing its address would cost more than the rest of a check.
+  let lastTrusted: string | undefined;
+  const trust = (address: string): boolean => {
+    if (address !== lastTrusted && inRanges(address, 0)) lastTrusted = address;
+    return address === lastTrusted;
+  };
+  return {
+    isTrustedProxy: (address) => address !== undefined && trust(address),
+    clientOf(req: IncomingMessage) {
+      // The chain runs from the socket outwards, and stops at the first hop that is no trusted proxy.
+      const chain = req.socket.remoteAddress ? proxyaddr.all(req, trust) : [];
+      const hops = chain.map((hop) => hop.replace(/^\[(.+)\]:\d+$|^([\d.]+):\d+$/, '$1$2').replace(/%.*/, ''));
+      const address = hops.findLast((hop) => isIP(hop) !== 0) ?? 'unknown';
+      return { address: address.replace(/^::ffff:(?=\d+\.)/i, ''), userAgent: req.headers['user-agent'] };
+    },
+  };
+}

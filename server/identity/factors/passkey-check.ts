@@ -1,0 +1,67 @@
+import type { Identity } from '../../core/core.ts';
+import type { Refused } from '../../core/principal.ts';
+import { MINUTE } from '../../core/time.ts';
+import type { UserRow } from '../../db/tables.ts';
+import { type AttemptKind, beginAttempt, spendAttempt } from '../sessions/attempts.ts';
+import { findUser } from '../users/users.ts';
+import { type PasskeyRow, passkeysOf } from './passkeys.ts';
+import { type Answer, assertionOptions, readAssertion, userHandleOf, verifyAssertion } from './webauthn.ts';
+
+/** The attempt's secret name serves as the challenge. */
+const CHALLENGE: AttemptKind<true> = { purpose: 'passkey challenge', lifetime: 10 * MINUTE };
+
+/** The browser that is asked for a passkey. `userId` is set when only that person's will do. */
+export interface Asked {
+  browserSecret: string;
+  address: string;
+  userId?: string;
+}
+
+export type PasskeyRefusal = 'expired' | 'unknown_passkey' | 'bad_passkey';
+export type PasskeyOutcome = { ok: true; user: UserRow } | Refused<PasskeyRefusal>;
+
+function bindingOf({ browserSecret, userId }: Asked): string {
+  return JSON.stringify([browserSecret, userId]);
+}
+
+/** Returns the options for `navigator.credentials.get`. */
+export async function askForPasskey(identity: Identity, asked: Asked): Promise<object> {
+  const { address, userId } = asked;
+  const challenge = await beginAttempt(identity, CHALLENGE, { binding: bindingOf(asked), address, data: true });
+  return assertionOptions(identity.settings, challenge, userId ? await passkeysOf(identity.db.read, userId) : []);
+}
+
+/** Undefined if the passkey was removed, or its counter passed by another use, while its signature was checked. */
+function recordUse(identity: Identity, passkey: PasskeyRow, counter: number): Promise<UserRow | undefined> {
+  return identity.db.write(async (tx) => {
+    const updated = await tx('passkeys')
+      .where({ id: passkey.id })
+      // Passkeys that sync between devices always count zero.
+      .where('counter', '<', Math.max(counter, 1))
+      .update({ counter, last_used_at: identity.clock() });
+    return updated ? findUser(tx, { id: passkey.user_id }) : undefined;
+  });
+}
+
+/** Whether its owner is active is for `startSession` to judge, as with every way in. */
+export async function checkPasskey(identity: Identity, asked: Asked, answer: Answer): Promise<PasskeyOutcome> {
+  const { read } = identity.db;
+  async function refuse(reason: PasskeyRefusal, userId = asked.userId): Promise<PasskeyOutcome> {
+    const target = userId && (await findUser(read, { id: userId }))?.email;
+    identity.backlog.refused({ method: 'passkey', reason, target, address: asked.address });
+    return { ok: false, reason };
+  }
+
+  if (!(await spendAttempt(identity, CHALLENGE, answer.challenge, bindingOf(asked)))) return refuse('expired');
+  const posted = await readAssertion(identity, answer);
+  if (!posted) return refuse('bad_passkey');
+  const passkey = await read<PasskeyRow>('passkeys').where({ credential_id: posted.id }).first();
+  if (!passkey || (asked.userId && asked.userId !== passkey.user_id)) return refuse('unknown_passkey');
+
+  // An authenticator that was told which credentials to use may leave the handle out.
+  const handle = posted.response.userHandle || (asked.userId && userHandleOf(asked.userId));
+  if (handle !== userHandleOf(passkey.user_id)) return refuse('bad_passkey', passkey.user_id);
+  const counter = await verifyAssertion(identity, answer.challenge, posted, passkey);
+  const user = counter === undefined ? undefined : await recordUse(identity, passkey, counter);
+  return user ? { ok: true, user } : refuse('bad_passkey', passkey.user_id);
+}

@@ -1,0 +1,113 @@
+import type { Knex } from 'knex';
+import { type Change, commit } from '../../core/commit.ts';
+import type { Identity } from '../../core/core.ts';
+import type { Actor, Refused } from '../../core/principal.ts';
+import { mintCredential, parseCredential } from '../../core/secrets.ts';
+import { CLOCK_ERROR, DAY, HOUR, MINUTE } from '../../core/time.ts';
+import type { User } from '../../core/user.ts';
+import type { UserRow } from '../../db/tables.ts';
+import { networkOf } from '../limits/counters.ts';
+import { type PasswordChange, storePassword } from '../passwords/passwords.ts';
+import { findUser, toUser } from '../users/users.ts';
+
+export const LINKS = {
+  'sign-in': { path: '/login/email/confirm', lifetime: 10 * MINUTE, lasts: '10 minutes' },
+  reset: { path: '/login/reset/confirm', lifetime: HOUR, lasts: '1 hour' },
+  invitation: { path: '/login/invitation', lifetime: 7 * DAY, lasts: '7 days' },
+} as const;
+export type LinkPurpose = keyof typeof LINKS;
+
+/** Returns the link, built from `SERVER_URL`. Only its hash is kept. */
+export async function insertLink(
+  identity: Identity,
+  change: Change,
+  user: UserRow,
+  purpose: LinkPurpose,
+): Promise<string> {
+  const { id, secretHash, text } = mintCredential();
+  const { path, lifetime } = LINKS[purpose];
+  await change
+    .tx('links')
+    .insert({ id, user_id: user.id, purpose, secret_hash: secretHash, expires_at: change.now + lifetime });
+  await change.audit('link.issued', user.email, { purpose });
+  return `${identity.settings.serverUrl}${path}?token=${text}`;
+}
+
+/** A link to set a password, on an admin's word. It replaces earlier ones, which may have gone astray. */
+export function issuePasswordLink(
+  identity: Identity,
+  actor: Actor,
+  userId: string,
+  purpose: 'reset' | 'invitation',
+): Promise<{ ok: true; url: string; user: User } | Refused<'not_found' | 'deactivated'>> {
+  return commit(identity, actor, async (change) => {
+    const user = await findUser(change.tx, { id: userId });
+    if (!user) return { ok: false, reason: 'not_found' };
+    if (user.deactivated_at !== null) return { ok: false, reason: 'deactivated' };
+    await change.tx('links').where({ user_id: userId }).whereNot({ purpose: 'sign-in' }).delete();
+    await change.tx('users').where({ id: userId, invited_at: null }).update({ invited_at: change.now });
+    return { ok: true, url: await insertLink(identity, change, user, purpose), user: toUser(user) };
+  });
+}
+
+/** Whom a live link of this purpose is for. Looking does not spend it. */
+export async function linkOwner(
+  db: Knex,
+  now: number,
+  purpose: LinkPurpose,
+  token: string,
+): Promise<UserRow | undefined> {
+  const credential = parseCredential(token);
+  const link =
+    credential && (await db('links').where({ id: credential.id, purpose }).where('expires_at', '>', now).first());
+  if (!link || !credential?.matches(link.secret_hash)) return undefined;
+  if (link.expires_at > now + LINKS[purpose].lifetime + CLOCK_ERROR) return undefined;
+  const user = await findUser(db, { id: link.user_id });
+  return user?.deactivated_at === null ? user : undefined;
+}
+
+export async function spendLink(
+  { tx, now }: Change,
+  purpose: LinkPurpose,
+  token: string,
+): Promise<UserRow | undefined> {
+  const user = await linkOwner(tx, now, purpose, token);
+  if (user)
+    await tx('links')
+      .where({ id: parseCredential(token)?.id })
+      .delete();
+  return user;
+}
+
+/** A link that `linkOwner` has just found to be live, and the visitor who holds it. */
+export interface HeldLink {
+  purpose: LinkPurpose;
+  token: string;
+  owner: UserRow;
+  address: string;
+}
+
+function holder({ owner, address }: HeldLink): Actor {
+  return { name: owner.email, userId: owner.id, address };
+}
+
+/** Undefined if another request spent the link first. */
+export function useSignInLink(identity: Identity, link: HeldLink): Promise<UserRow | undefined> {
+  return commit(identity, holder(link), (change) => spendLink(change, link.purpose, link.token));
+}
+
+/** Spends the link and sets a password that the policy has accepted, both or neither. Returns the row as it now is. */
+export async function usePasswordLink(
+  identity: Identity,
+  link: HeldLink,
+  password: string,
+  options: Omit<PasswordChange, 'why'>,
+): Promise<UserRow | undefined> {
+  const { hasher } = identity;
+  const passwordHash = await hasher.inTurn(networkOf(link.address), () => hasher.hash(password));
+  return commit(identity, holder(link), async (change) => {
+    const user = await spendLink(change, link.purpose, link.token);
+    const why = link.purpose === 'reset' ? 'password_reset' : 'password_changed';
+    return user && storePassword(change, user, passwordHash, { ...options, why });
+  });
+}

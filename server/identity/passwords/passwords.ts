@@ -1,0 +1,74 @@
+import { normalizeEmail } from '../../config/emails.ts';
+import { type Change, commit } from '../../core/commit.ts';
+import type { Identity } from '../../core/core.ts';
+import type { Actor, Principal, Refused } from '../../core/principal.ts';
+import type { UserRow } from '../../db/tables.ts';
+import { type GuessOutcome, limitGuess } from '../limits/guesses.ts';
+import { endSessions, liveSessions } from '../sessions/sessions.ts';
+import { revokeAllTokens } from '../tokens/tokens.ts';
+import { closeSetupIfDue } from '../users/setup-state.ts';
+import { findUser } from '../users/users.ts';
+
+/** An unknown address, an account with no password and a wrong password all look and last the same. */
+export function checkPassword(
+  identity: Identity,
+  typedEmail: string,
+  password: string,
+  address: string,
+): Promise<GuessOutcome<UserRow>> {
+  const email = normalizeEmail(typedEmail);
+  return limitGuess(identity, { account: email ?? '', address, method: 'password' }, async () => {
+    const user = email ? await findUser(identity.db.read, { email }) : undefined;
+    if (await identity.hasher.verify(user?.password_hash, password)) {
+      // Here, since whatever follows may be refused or fail, and the reply still tells that the password was right.
+      identity.log.info({ email: user?.email, address }, 'password accepted');
+      return user;
+    }
+    identity.backlog.refused({ method: 'password', reason: 'wrong_password', target: user?.email, address });
+    return undefined;
+  });
+}
+
+export interface PasswordChange {
+  /** A reset says that the account may be in other hands, so it shuts out devices that came through Access too. */
+  why?: 'password_changed' | 'password_reset';
+  keptSessionId?: string;
+  revokeTokens?: boolean;
+}
+
+/** Ends the person's links and other sessions. Returns the row as it now is. */
+export async function storePassword(
+  change: Change,
+  user: UserRow,
+  passwordHash: string,
+  { why = 'password_changed', keptSessionId, revokeTokens }: PasswordChange = {},
+): Promise<UserRow> {
+  const { tx } = change;
+  await tx('users').where({ id: user.id }).update({ password_hash: passwordHash });
+  await tx('links').where({ user_id: user.id }).delete();
+  await change.audit('password.changed', user.email, { had_password: user.password_hash !== null });
+  if (revokeTokens) await revokeAllTokens(change, user);
+  if (user.role === 'admin') await closeSetupIfDue(change);
+  return (await endSessions(change, { ...user, password_hash: passwordHash }, { why, except: keptSessionId })).user;
+}
+
+/**
+ * For someone who has just proved who they are. Checking and hashing take a while, and whatever ends their session in
+ * that time (a reset, a deactivation, a change from another browser) must win.
+ */
+export async function changeOwnPassword(
+  identity: Identity,
+  actor: Actor,
+  { user: { id }, credentialId }: Principal,
+  password: string,
+  { revokeTokens = false } = {},
+): Promise<{ ok: true; hadPassword: boolean } | Refused<'session_ended'>> {
+  const passwordHash = await identity.hasher.hash(password);
+  return commit(identity, actor, async (change) => {
+    const user = await findUser(change.tx, { id });
+    const [session] = await liveSessions(change.tx, change.now, { id: credentialId, user_id: id });
+    if (!user || !session) return { ok: false, reason: 'session_ended' };
+    await storePassword(change, user, passwordHash, { keptSessionId: session.id, revokeTokens });
+    return { ok: true, hadPassword: user.password_hash !== null };
+  });
+}

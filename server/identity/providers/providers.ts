@@ -1,0 +1,105 @@
+import type { Knex } from 'knex';
+import { type Change, commit } from '../../core/commit.ts';
+import type { Identity } from '../../core/core.ts';
+import type { Actor, Refused } from '../../core/principal.ts';
+import { randomId } from '../../core/secrets.ts';
+import type { ProviderMethod, UserRow } from '../../db/tables.ts';
+import { endSessions } from '../sessions/sessions.ts';
+import { domainIsListed, findUser, insertUser } from '../users/users.ts';
+
+/** An account at Google or another OpenID provider that signs a person in. */
+export interface ProviderLink {
+  id: string;
+  method: 'google' | 'oidc';
+  issuer: string;
+  created_at: number;
+}
+
+export function providerLinksOf(db: Knex, userId: string): Promise<ProviderLink[]> {
+  return db('provider_accounts')
+    .where({ user_id: userId })
+    .orderBy('created_at')
+    .select('id', 'method', 'issuer', 'created_at');
+}
+
+/** The linked account may have been the wrong one, so the sessions that it could have started end with it. */
+export function unlinkProvider(
+  identity: Identity,
+  actor: Actor,
+  userId: string,
+  linkId: string,
+): Promise<{ ok: true } | Refused<'not_found' | 'token_not_allowed'>> {
+  return commit(identity, actor, async (change) => {
+    const { tx } = change;
+    if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
+    const user = await findUser(tx, { id: userId });
+    const link = (await providerLinksOf(tx, userId)).find(({ id }) => id === linkId);
+    if (!user || !link) return { ok: false, reason: 'not_found' };
+
+    const { method, issuer } = link;
+    await tx('provider_accounts').where({ id: linkId }).delete();
+    await endSessions(change, user, { why: 'provider_unlinked', issuer });
+    await change.audit('provider.unlinked', user.email, { method, issuer });
+    return { ok: true };
+  });
+}
+
+/** Whom a verified ID token names. */
+export interface ProviderPerson {
+  method: ProviderMethod;
+  issuer: string;
+  subject: string;
+  /** Normalised, and set only if the provider vouches for it. */
+  email?: string;
+  name?: string;
+}
+
+export type ProviderRefusal =
+  'unverified_address' | 'domain_not_allowed' | 'no_account' | 'other_subject' | 'deactivated';
+/** `linkedNow` is set the first time that this account at the provider is seen. */
+export type ProviderAdmission =
+  { ok: true; user: UserRow; linkedNow?: true } | (Refused<ProviderRefusal> & { target?: string });
+
+function isOutside(email: string | undefined, domains: string[]): boolean {
+  return email !== undefined && domains.length > 0 && !domainIsListed(email, domains);
+}
+
+async function join(change: Change, person: ProviderPerson, domains: string[]): Promise<ProviderAdmission> {
+  const { tx, now } = change;
+  const { method, issuer, subject, email, name } = person;
+  const refused = (reason: ProviderRefusal): ProviderAdmission => ({ ok: false, reason, target: email });
+  if (email === undefined) return refused('unverified_address');
+  if (isOutside(email, domains)) return refused('domain_not_allowed');
+
+  const existing = await findUser(tx, { email });
+  // Anyone can have an account at a provider, so only an allowlist makes a stranger a newcomer.
+  if (!existing && domains.length === 0) return refused('no_account');
+  if (existing && existing.deactivated_at !== null) return refused('deactivated');
+  // The address may have been given to someone new, who must not inherit the account.
+  if (existing && (await tx('provider_accounts').where({ user_id: existing.id, issuer }).first('id')))
+    return refused('other_subject');
+
+  const user = existing ?? (await insertUser(change, { email, name }));
+  await tx('provider_accounts').insert({ id: randomId(), user_id: user.id, method, issuer, subject, created_at: now });
+  await change.audit('provider.linked', user.email, { method, issuer, subject });
+  return { ok: true, user, linkedNow: true };
+}
+
+/** Finds the account by issuer and subject or, the first time, by address. The session is the caller's to start. */
+export function admitProviderPerson(
+  identity: Identity,
+  person: ProviderPerson,
+  address: string,
+): Promise<ProviderAdmission> {
+  const { issuer, subject, email } = person;
+  const domains = identity.settings.allowedDomains;
+  return commit(identity, { name: email, address }, async (change): Promise<ProviderAdmission> => {
+    const link = await change.tx('provider_accounts').where({ issuer, subject }).first('user_id');
+    const user = link && (await findUser(change.tx, { id: link.user_id }));
+    if (!user) return join(change, person, domains);
+    // Both count: the list may have shrunk, or the person may have moved to an outside address at the provider.
+    if (isOutside(user.email, domains) || isOutside(email, domains))
+      return { ok: false, reason: 'domain_not_allowed', target: user.email };
+    return { ok: true, user };
+  });
+}

@@ -1,0 +1,68 @@
+import type { Knex } from 'knex';
+import { twinOf } from '../../config/emails.ts';
+import type { Lookup } from '../../core/cache.ts';
+import { commit } from '../../core/commit.ts';
+import type { Identity } from '../../core/core.ts';
+import type { Client, Refused } from '../../core/principal.ts';
+import { domainIsListed, findUser, insertUser } from '../users/users.ts';
+import { loadSession } from './jwt.ts';
+import { liveSessions, openSession, sessionPrincipal } from './sessions.ts';
+
+/** What a verified assertion says. */
+export interface Assertion {
+  /** A hash of its header and payload. */
+  id: string;
+  /** Normalised. Absent for a service token, which names no person. */
+  email?: string;
+  name?: string;
+  issuedAt: number;
+  expiresAt: number;
+}
+
+export type AccessRefusal = 'signed_out' | 'domain_not_allowed' | 'deactivated' | 'service_token';
+/** A refusal names its person, unless it is a service token's. */
+export type Admission = Lookup<Refused<AccessRefusal> & { email?: string }>;
+
+async function storedRefusal(db: Knex, id: string, email: string): Promise<AccessRefusal | undefined> {
+  if ((await findUser(db, { email }))?.deactivated_at) return 'deactivated';
+  return (await db('assertions').where({ id }).whereNotNull('barred_at').first('id')) ? 'signed_out' : undefined;
+}
+
+async function admit(identity: Identity, assertion: Assertion, client: Client): Promise<Admission> {
+  const { id, email, name, expiresAt } = assertion;
+  if (email === undefined) return { ok: false, reason: 'service_token' };
+  const domains = identity.settings.cloudflare?.allowedDomains ?? [];
+  if (domains.length > 0 && !domainIsListed(email, domains)) return { ok: false, reason: 'domain_not_allowed' };
+
+  // Reads first: neither a returning nor a refused visitor should queue for the write lock.
+  const principal = await loadSession(identity, { assertion_id: id });
+  if (principal) return { ok: true, principal };
+  const refusal = await storedRefusal(identity.db.read, id, email);
+  if (refusal) return { ok: false, reason: refusal };
+
+  return commit(identity, { name: email, address: client.address }, async (change): Promise<Admission> => {
+    const { tx, now } = change;
+    const reason = await storedRefusal(tx, id, email);
+    if (reason) return { ok: false, reason };
+    const user = (await findUser(tx, { email })) ?? (await insertUser(change, { email, name }));
+    const [session] = await liveSessions(tx, now, { assertion_id: id });
+    if (session) return { ok: true, principal: sessionPrincipal(user, session) };
+
+    // Kept until the assertion's own end, which may be long after its session's, so that signing out can bar it.
+    await tx('assertions').insert({ id, user_id: user.id, expires_at: expiresAt }).onConflict('id').merge(['user_id']);
+    const opened = await openSession(identity, change, { user, method: 'cloudflare', assertion }, client);
+    return opened.ok ? opened : { ok: false, reason: 'deactivated' };
+  });
+}
+
+/** One assertion has one live session, however many requests and processes present it at once. */
+export async function admitAssertion(identity: Identity, assertion: Assertion, client: Client): Promise<Admission> {
+  const admission = await admit(identity, assertion, client);
+  if (admission.ok) return admission;
+  // Named as their account spells it, which is what the gate compares with a cookie's session.
+  const asserted = assertion.email;
+  const twinned = asserted && twinOf(asserted) ? await findUser(identity.db.read, { email: asserted }) : undefined;
+  const email = twinned?.email ?? asserted;
+  identity.backlog.refused({ method: 'cloudflare', reason: admission.reason, target: email, address: client.address });
+  return { ...admission, email };
+}

@@ -1,0 +1,167 @@
+import type { Knex } from 'knex';
+import { type Change, commit } from '../../core/commit.ts';
+import type { Identity } from '../../core/core.ts';
+import type { Client, Principal, Refused } from '../../core/principal.ts';
+import { randomId } from '../../core/secrets.ts';
+import { cleanName } from '../../core/text.ts';
+import { CLOCK_ERROR, DAY } from '../../core/time.ts';
+import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
+import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
+import { closeSetupIfDue } from '../users/setup-state.ts';
+import { findUser, renewStamp, toUser } from '../users/users.ts';
+
+const SESSION_MS = DAY;
+const MAX_USER_AGENT_LENGTH = 300;
+const IDS_PER_QUERY = 500;
+
+/** A provider answers for its own second factor, and a passkey is both. A new method must be listed to skip it. */
+const NEEDS_NO_SECOND_FACTOR: readonly SessionMethod[] = ['cloudflare', 'google', 'oidc', 'passkey'];
+
+/** What a way in has established. */
+export interface Proof {
+  /** As read when the credential was checked. */
+  user: Pick<UserRow, 'id' | 'email' | 'stamp'>;
+  method: SessionMethod;
+  secondFactorPassed?: boolean;
+  issuer?: string;
+  assertion?: { id: string; issuedAt: number; expiresAt: number };
+}
+
+export type SessionRefusal = 'deactivated' | 'credentials_changed' | 'second_factor_required' | 'enrolment_required';
+export type SessionOutcome = { ok: true; principal: Principal } | Refused<SessionRefusal>;
+
+export function sessionPrincipal(user: UserRow, session: SessionRow): Principal {
+  return {
+    user: toUser(user),
+    method: session.method,
+    credentialId: session.id,
+    authenticatedAt: session.authenticated_at,
+    expiresAt: session.expires_at,
+  };
+}
+
+/** Every way in ends here, so that none can forget the active check, the second factor or the audit entry. */
+export async function openSession(
+  identity: Identity,
+  change: Change,
+  proof: Proof,
+  client: Client,
+): Promise<SessionOutcome> {
+  const { tx, now } = change;
+  const { method, assertion } = proof;
+  const user = await findUser(tx, { id: proof.user.id });
+  if (!user || user.deactivated_at !== null || user.stamp !== proof.user.stamp) {
+    const reason = user?.deactivated_at ? 'deactivated' : 'credentials_changed';
+    identity.backlog.refused({ method, reason, target: proof.user.email, address: client.address });
+    return { ok: false, reason };
+  }
+  if (!NEEDS_NO_SECOND_FACTOR.includes(method) && !proof.secondFactorPassed) {
+    if (await hasSecondFactor(tx, user.id)) return { ok: false, reason: 'second_factor_required' };
+    if (mustHaveSecondFactor(identity.settings, user)) return { ok: false, reason: 'enrolment_required' };
+  }
+
+  const session: SessionRow = {
+    id: randomId(),
+    user_id: user.id,
+    method,
+    assertion_id: assertion?.id ?? null,
+    issuer: proof.issuer ?? null,
+    address: client.address,
+    user_agent: cleanName(client.userAgent?.slice(0, MAX_USER_AGENT_LENGTH) ?? '') || null,
+    authenticated_at: Math.min(now, assertion?.issuedAt ?? now),
+    created_at: now,
+    last_seen_at: now,
+    expires_at: Math.min(now + SESSION_MS, assertion?.expiresAt ?? Number.POSITIVE_INFINITY),
+  };
+  await tx('sessions').insert(session);
+  await tx('users').where({ id: user.id }).update({ last_sign_in_at: now });
+  await change.audit('sign_in', user.email, { method, second_factor: proof.secondFactorPassed });
+  if (user.role === 'admin') await closeSetupIfDue(change);
+  identity.meter?.signIn(method, 'ok');
+  return { ok: true, principal: sessionPrincipal({ ...user, last_sign_in_at: now }, session) };
+}
+
+/** Why sessions end. `except` is the session of the browser that asked, which stays. */
+export type SessionEnd =
+  | { why: 'signed_out' | 'replaced' | 'revoked'; only: string }
+  | { why: 'revoked_all' | 'password_reset' | 'password_changed' | 'factor_added'; except?: string }
+  | { why: 'signed_out_of_access' | 'factors_reset' | 'second_factor_required' | 'deactivated' | 'deleted' }
+  | { why: 'provider_unlinked'; issuer: string };
+
+/**
+ * `barsAssertions`: or else the next request with the same assertion would sign its person straight back in.
+ * `voidsSignIns`: a sign-in that is half done must not finish afterwards.
+ */
+const ENDINGS: Record<SessionEnd['why'], { barsAssertions: boolean; voidsSignIns: boolean }> = {
+  signed_out: { barsAssertions: true, voidsSignIns: false },
+  signed_out_of_access: { barsAssertions: true, voidsSignIns: false },
+  revoked: { barsAssertions: true, voidsSignIns: false },
+  revoked_all: { barsAssertions: true, voidsSignIns: true },
+  password_reset: { barsAssertions: true, voidsSignIns: true },
+  factors_reset: { barsAssertions: true, voidsSignIns: true },
+  // These are about another way in, and say nothing against what Access has vouched for.
+  replaced: { barsAssertions: false, voidsSignIns: false },
+  password_changed: { barsAssertions: false, voidsSignIns: true },
+  factor_added: { barsAssertions: false, voidsSignIns: true },
+  second_factor_required: { barsAssertions: false, voidsSignIns: false },
+  provider_unlinked: { barsAssertions: false, voidsSignIns: true },
+  // The account's state keeps them out, or is meant not to: the same assertion works after reactivation.
+  deactivated: { barsAssertions: false, voidsSignIns: true },
+  deleted: { barsAssertions: false, voidsSignIns: false },
+};
+
+function isEndedBy(end: SessionEnd, { id, method, issuer }: SessionRow): boolean {
+  if ('only' in end) return id === end.only;
+  if ('except' in end) return id !== end.except;
+  // A provider's session with no issuer is older than that column, and may be from any.
+  if ('issuer' in end) return issuer === null ? method === 'google' || method === 'oidc' : issuer === end.issuer;
+  if (end.why === 'signed_out_of_access') return method === 'cloudflare';
+  return end.why !== 'second_factor_required' || !NEEDS_NO_SECOND_FACTOR.includes(method);
+}
+
+/** The only way that a live session ends. Returns how many did, and the person's row as it now is. */
+export async function endSessions(
+  change: Change,
+  user: UserRow,
+  end: SessionEnd,
+): Promise<{ ended: number; user: UserRow }> {
+  const { tx, now } = change;
+  const { barsAssertions, voidsSignIns } = ENDINGS[end.why];
+  // Expired ones too: the clock may be wrong.
+  const all = await tx<SessionRow>('sessions').where({ user_id: user.id });
+  const ending = all.filter((session) => isEndedBy(end, session));
+  for (let start = 0; start < ending.length; start += IDS_PER_QUERY) {
+    const ids = ending.slice(start, start + IDS_PER_QUERY).map(({ id }) => id);
+    await tx('sessions').whereIn('id', ids).delete();
+  }
+
+  if (barsAssertions) {
+    const assertionsOf = (sessions: SessionRow[]): string[] => sessions.flatMap((row) => row.assertion_id ?? []);
+    const assertions = tx('assertions').where({ user_id: user.id, barred_at: null });
+    // An assertion may outlive its session, so ending many bars also those that have none.
+    if ('only' in end) assertions.whereIn('id', assertionsOf(ending));
+    else assertions.whereNotIn('id', assertionsOf(all.filter((session) => !isEndedBy(end, session))));
+    await assertions.update({ barred_at: now });
+  }
+  await change.invalidate(user.id);
+  const ended = ending.filter((session) => session.expires_at > now).length;
+  return { ended, user: voidsSignIns ? await renewStamp(change, user) : user };
+}
+
+export function startSession(identity: Identity, proof: Proof, client: Client): Promise<SessionOutcome> {
+  const actor = { name: proof.user.email, userId: proof.user.id, address: client.address };
+  return commit(identity, actor, (change) => openSession(identity, change, proof, client));
+}
+
+export function liveSessions(db: Knex, now: number, match: Partial<SessionRow>): Promise<SessionRow[]> {
+  const unexpired = db<SessionRow>('sessions').where(match).where('expires_at', '>', now);
+  return unexpired.where('created_at', '<', now + CLOCK_ERROR).orderBy('created_at', 'desc');
+}
+
+export const SESSION_REFUSALS: Record<SessionRefusal, string> = {
+  deactivated: 'Your account is deactivated. An admin can activate it again.',
+  credentials_changed: 'Your account changed while you were signing in. Please sign in again.',
+  second_factor_required:
+    'This account has a second factor. Send the code from its authenticator app, or a recovery code, as "code".',
+  enrolment_required: 'This account must have a second factor. Sign in with a browser to add one.',
+};

@@ -1,0 +1,54 @@
+import { type Change, commit } from '../../core/commit.ts';
+import type { Identity } from '../../core/core.ts';
+import type { Actor, Principal, Refused } from '../../core/principal.ts';
+import { revokeAllTokens } from '../tokens/tokens.ts';
+import { findUser } from '../users/users.ts';
+import { endSessions, liveSessions, type SessionEnd } from './sessions.ts';
+
+export type SessionChoice = { only: string } | { except: string } | 'all';
+
+async function endOwnSessions(change: Change, { user: { id } }: Principal, end: SessionEnd): Promise<void> {
+  const user = await findUser(change.tx, { id });
+  if (user) await endSessions(change, user, end);
+}
+
+/** Leaving an Access session ends all of that person's, as Cloudflare's own sign-out does. Any other ends alone. */
+export function signOut(identity: Identity, actor: Actor, principal: Principal): Promise<void> {
+  const { user, method, credentialId: only } = principal;
+  const end: SessionEnd = method === 'cloudflare' ? { why: 'signed_out_of_access' } : { why: 'signed_out', only };
+  // Leaving needs no right, and must bar the assertion even if the session has just ended.
+  return commit(identity, { ...actor, admittedAs: undefined }, async (change) => {
+    await endOwnSessions(change, principal, end);
+    await change.audit('sign_out', user.email, { method });
+  });
+}
+
+/** Ends a session that a new sign-in in the same browser has replaced. */
+export function dropSession(identity: Identity, principal: Principal): Promise<void> {
+  return commit(identity, {}, (change) =>
+    endOwnSessions(change, principal, { why: 'replaced', only: principal.credentialId }),
+  );
+}
+
+export function revokeSessions(
+  identity: Identity,
+  actor: Actor,
+  userId: string,
+  choice: SessionChoice,
+  { revokeTokens = false } = {},
+): Promise<{ ok: true; ended: number; revokedTokens: number } | Refused<'not_found'>> {
+  return commit(identity, actor, async (change) => {
+    const { tx, now } = change;
+    const user = await findUser(tx, { id: userId });
+    const end: SessionEnd =
+      choice !== 'all' && 'only' in choice
+        ? { why: 'revoked', ...choice }
+        : { why: 'revoked_all', except: choice === 'all' ? undefined : choice.except };
+    const isGone = 'only' in end && (await liveSessions(tx, now, { id: end.only, user_id: userId })).length === 0;
+    if (!user || isGone) return { ok: false, reason: 'not_found' };
+
+    const { ended } = await endSessions(change, user, end);
+    await change.audit('session.revoked', user.email, { sessions: ended });
+    return { ok: true, ended, revokedTokens: revokeTokens ? await revokeAllTokens(change, user) : 0 };
+  });
+}

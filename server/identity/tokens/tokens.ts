@@ -1,0 +1,135 @@
+import type { Knex } from 'knex';
+import { type Change, commit } from '../../core/commit.ts';
+import type { Identity } from '../../core/core.ts';
+import { type CreationPosition, newestFirst, type Page, type Paging } from '../../core/paging.ts';
+import type { Actor, Refused } from '../../core/principal.ts';
+import { mintCredential } from '../../core/secrets.ts';
+import { DAY, isoTime } from '../../core/time.ts';
+import type { TokenRow, UserRow } from '../../db/tables.ts';
+import { findUser } from '../users/users.ts';
+import { TOKEN_PREFIX } from './check.ts';
+
+export const MAX_LIVE_TOKENS = 100;
+
+/** A personal token as lists show it, without its secret. */
+export interface Token {
+  id: string;
+  name: string;
+  app: string | null;
+  created_at: string;
+  last_used_at: string | null;
+  expires_at: string | null;
+}
+
+/** Already validated. */
+export interface NewToken {
+  name: string;
+  /** Null for never. */
+  days: number | null;
+  app: string | null;
+}
+
+export type TokenRefusal = 'token_not_allowed' | 'deactivated' | 'too_many_tokens';
+
+export function toToken({ id, name, app, created_at, last_seen_at, expires_at }: TokenRow): Token {
+  return {
+    id,
+    name,
+    app,
+    created_at: isoTime(created_at),
+    last_used_at: isoTime(last_seen_at),
+    expires_at: isoTime(expires_at),
+  };
+}
+
+/** Newest first, the recently expired included. */
+export async function tokensOf(identity: Identity, userId: string): Promise<Token[]> {
+  await identity.backlog.flush();
+  const rows = await identity.db
+    .read<TokenRow>('tokens')
+    .where({ user_id: userId })
+    .orderBy('created_at', 'desc')
+    .orderBy('id');
+  return rows.map(toToken);
+}
+
+export async function tokenPageOf(
+  identity: Identity,
+  userId: string,
+  paging: Paging<CreationPosition>,
+): Promise<Page<Token>> {
+  await identity.backlog.flush();
+  const page = await newestFirst<TokenRow>(identity.db.read('tokens').where({ user_id: userId }), paging);
+  return { ...page, items: page.items.map(toToken) };
+}
+
+function liveTokenIds(db: Knex, now: number, userId: string): Promise<string[]> {
+  return db('tokens')
+    .where({ user_id: userId })
+    .where((token) => token.whereNull('expires_at').orWhere('expires_at', '>', now))
+    .pluck('id');
+}
+
+export async function liveTokenCount({ db, clock }: Identity, userId: string): Promise<number> {
+  return (await liveTokenIds(db.read, clock(), userId)).length;
+}
+
+export function createToken(
+  identity: Identity,
+  actor: Actor,
+  userId: string,
+  { name, days, app }: NewToken,
+): Promise<{ ok: true; token: Token; secret: string } | Refused<TokenRefusal>> {
+  return commit(identity, actor, async (change) => {
+    const { tx, now } = change;
+    if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
+    const user = await findUser(tx, { id: userId });
+    if (user?.deactivated_at !== null) return { ok: false, reason: 'deactivated' };
+    if ((await liveTokenIds(tx, now, userId)).length >= MAX_LIVE_TOKENS)
+      return { ok: false, reason: 'too_many_tokens' };
+
+    const { id, secretHash, text } = mintCredential();
+    const expires_at = days === null ? null : now + days * DAY;
+    const row: TokenRow = {
+      id,
+      user_id: userId,
+      name,
+      secret_hash: secretHash,
+      app,
+      created_at: now,
+      last_seen_at: null,
+      expires_at,
+    };
+    await tx('tokens').insert(row);
+    await change.audit('token.created', user.email, { id, name, app, expires_at: isoTime(expires_at) });
+    return { ok: true, token: toToken(row), secret: TOKEN_PREFIX + text };
+  });
+}
+
+async function deleteToken(change: Change, { id, name, app, user_id }: TokenRow, owner?: UserRow): Promise<void> {
+  await change.tx('tokens').where({ id }).delete();
+  await change.audit('token.revoked', owner?.email ?? null, { id, name, app });
+  await change.invalidate(user_id);
+}
+
+/** After a theft: a stolen session may have made some. Returns how many there were. */
+export async function revokeAllTokens(change: Change, owner: UserRow): Promise<number> {
+  const rows = await change.tx<TokenRow>('tokens').where({ user_id: owner.id });
+  for (const row of rows) await deleteToken(change, row, owner);
+  return rows.length;
+}
+
+/** `owner` is the user whose token it must be, or "anyone" when an admin asks. */
+export function revokeToken(
+  identity: Identity,
+  actor: Actor,
+  id: string,
+  owner: { id: string } | 'anyone',
+): Promise<{ ok: true; token: Token } | Refused<'not_found'>> {
+  return commit(identity, actor, async (change) => {
+    const row = await change.tx<TokenRow>('tokens').where({ id }).first();
+    if (!row || (owner !== 'anyone' && row.user_id !== owner.id)) return { ok: false, reason: 'not_found' };
+    await deleteToken(change, row, await findUser(change.tx, { id: row.user_id }));
+    return { ok: true, token: toToken(row) };
+  });
+}

@@ -1,0 +1,49 @@
+import { z } from 'zod';
+import { GROUP_NAME, MAX_EMAIL_LENGTH, newAddressProblem, normalizeEmail } from '../../config/emails.ts';
+import { ROLES, type Settings } from '../../config/settings.ts';
+import { characterCount, cleanName } from '../../core/text.ts';
+import { namesProblem, passwordProblem } from '../passwords/policy.ts';
+import { MAX_GROUPS, MAX_NAME_LENGTH } from './users.ts';
+
+// What people type about a person. Forms, the API and the commands all parse with these.
+
+/** Finds an account, whose address may be one that `emailField` refuses. */
+export const lookupEmailField = z.string().transform((text, context) => {
+  const email = normalizeEmail(text);
+  if (email) return email;
+  context.addIssue(`Enter an email address such as name@example.com, of at most ${MAX_EMAIL_LENGTH} characters.`);
+  return z.NEVER;
+});
+
+/** The address of a new account. */
+export const emailField = lookupEmailField.superRefine((email, context) => {
+  const problem = newAddressProblem(email);
+  if (problem) context.addIssue(problem);
+});
+
+/** May be empty, where a default name will do. */
+export const optionalNameField = z
+  .string()
+  .transform(cleanName)
+  .refine((name) => characterCount(name) <= MAX_NAME_LENGTH, `A name can have at most ${MAX_NAME_LENGTH} characters.`);
+
+export const nameField = optionalNameField.refine((name) => name !== '', 'Enter a name.');
+
+export const roleField = z.enum(ROLES, `The role must be one of ${ROLES.join(', ')}.`);
+
+export const groupsField = z
+  .array(z.string().regex(GROUP_NAME, 'A group is 1 to 32 letters, digits, "-", "_" or ".".'))
+  .max(MAX_GROUPS, `A person can be in at most ${MAX_GROUPS} groups.`);
+
+export const newPasswordField = z.string().superRefine((password, context) => {
+  const problem = passwordProblem(password);
+  if (problem) context.addIssue(problem);
+});
+
+/** Refines an object that has a new password and the address of its account. */
+export function passwordIsNoName({ name }: Settings) {
+  return ({ email, password }: { email: string; password?: string }, context: z.RefinementCtx): void => {
+    const message = password && namesProblem(password, email, name);
+    if (message) context.addIssue({ code: 'custom', path: ['password'], message });
+  };
+}

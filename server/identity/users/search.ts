@@ -1,0 +1,55 @@
+import type { Knex } from 'knex';
+import { z } from 'zod';
+import { lowerAscii, twinOf } from '../../config/emails.ts';
+import type { Role } from '../../config/settings.ts';
+import type { Identity } from '../../core/core.ts';
+import { type Page, type Paging, pageOf } from '../../core/paging.ts';
+import type { User } from '../../core/user.ts';
+import type { UserRow } from '../../db/tables.ts';
+import { toUser } from './users.ts';
+
+export const USER_STATUSES = ['active', 'never_signed_in', 'deactivated'] as const;
+
+export interface UserFilter {
+  /** Part of a name or an address. */
+  q?: string;
+  role?: Role;
+  group?: string;
+  status?: (typeof USER_STATUSES)[number];
+}
+
+export const userPosition = z.string().regex(/^[^\p{Cc}]+$/u);
+
+/** SQLite ignores the case of A–Z only, so other letters are tried in each of their usual spellings. */
+export function whereContains(query: Knex.QueryBuilder, columns: string[], text: string): Knex.QueryBuilder {
+  const lower = text.toLowerCase();
+  const capitalised = lower.replace(/(?<![\p{L}\p{M}])\p{L}/gu, (letter) => letter.toUpperCase());
+  const spellings = new Set([text, lower, capitalised, text.toUpperCase(), twinOf(lower) ?? text].map(lowerAscii));
+  const like = query.client.dialect === 'postgresql' ? 'ilike' : 'like';
+  return query.where((any) => {
+    for (const spelling of spellings) {
+      const pattern = `%${spelling.replace(/[!%_]/g, '!$&')}%`;
+      for (const column of columns) any.orWhereRaw(`?? ${like} ? escape '!'`, [column, pattern]);
+    }
+  });
+}
+
+/** In the order of their addresses. */
+export async function listUsers(
+  { db }: Identity,
+  { q, role, group, status, limit, cursor }: UserFilter & Paging<string>,
+): Promise<Page<User>> {
+  const query = db.read<UserRow>('users');
+  if (q) whereContains(query, ['email', 'name'], q);
+  // Admins are few and their index finds them. For any other role, reading in order beats sorting the whole team.
+  if (role) query.whereRaw(role === 'admin' ? 'role = ?' : "role || '' = ?", [role]);
+  // Not LIKE, which on SQLite would take "Ops" for "ops".
+  if (group) query.whereRaw("replace(??, ?, '') <> ??", ['groups', JSON.stringify(group), 'groups']);
+  if (status === 'deactivated') query.whereNotNull('deactivated_at');
+  else if (status) query.whereNull('deactivated_at');
+  if (status === 'never_signed_in') query.whereNull('last_sign_in_at');
+  if (cursor) query.where('email', '>', cursor);
+
+  const page = pageOf(await query.orderBy('email').limit(limit + 1), limit, (row) => row.email);
+  return { ...page, items: page.items.map(toUser) };
+}

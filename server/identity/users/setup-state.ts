@@ -1,0 +1,15 @@
+import type { Knex } from 'knex';
+import type { Change } from '../../core/commit.ts';
+
+export async function setupIsOpen(db: Knex): Promise<boolean> {
+  const state = await db('state').first('setup_closed_at');
+  return state.setup_closed_at === null;
+}
+
+/** Closing is recorded and not worked out each time, so that no later change can reopen setup. */
+export async function closeSetupIfDue({ tx, now }: Change): Promise<void> {
+  const usableAdmins = tx('users')
+    .where({ role: 'admin' })
+    .where((admin) => admin.whereNotNull('password_hash').orWhereNotNull('last_sign_in_at'));
+  await tx('state').whereNull('setup_closed_at').whereExists(usableAdmins).update({ setup_closed_at: now });
+}

@@ -1,0 +1,91 @@
+import { randomUUID } from 'node:crypto';
+import type { Knex } from 'knex';
+import { domainOf, twinOf } from '../../config/emails.ts';
+import type { Role } from '../../config/settings.ts';
+import type { Change } from '../../core/commit.ts';
+import { randomId } from '../../core/secrets.ts';
+import { cleanName } from '../../core/text.ts';
+import { isoTime } from '../../core/time.ts';
+import type { User } from '../../core/user.ts';
+import type { UserRow } from '../../db/tables.ts';
+import { closeSetupIfDue } from './setup-state.ts';
+
+export const MAX_NAME_LENGTH = 200;
+export const MAX_GROUPS = 50;
+
+export interface NewUser {
+  /** Already normalised. */
+  email: string;
+  name?: string;
+  role?: Role;
+  groups?: string[];
+  passwordHash?: string;
+  invited?: boolean;
+}
+
+export function toUser(row: UserRow): User {
+  return {
+    id: row.id,
+    email: row.email,
+    name: row.name,
+    role: row.role,
+    groups: JSON.parse(row.groups),
+    active: row.deactivated_at === null,
+    created_at: isoTime(row.created_at),
+    last_sign_in_at: isoTime(row.last_sign_in_at),
+  };
+}
+
+/** An address finds the account that has exactly it, or else the one that has its twin. */
+export async function findUser(db: Knex, by: { id: string } | { email: string }): Promise<UserRow | undefined> {
+  const exact = await db<UserRow>('users').where(by).first();
+  const twin = !exact && 'email' in by && twinOf(by.email);
+  return twin ? db<UserRow>('users').where({ email: twin }).first() : exact;
+}
+
+/** The address and its twin, unless each has an account of its own, as release 0.1.0 allowed. */
+export async function spellingsOf(db: Knex, email: string): Promise<string[]> {
+  const twin = twinOf(email);
+  if (!twin) return [email];
+  const accounts = await db<UserRow>('users').whereIn('email', [email, twin]).pluck('id');
+  return accounts.length > 1 ? [email] : [email, twin];
+}
+
+/** Nobody has used the account yet, so a first way in is no news to its owner. */
+export function isNewcomer(user: UserRow): boolean {
+  return user.password_hash === null && user.last_sign_in_at === null;
+}
+
+/** An empty list is the caller's to judge: it means different things for Access and for OpenID providers. */
+export function domainIsListed(email: string, domains: readonly string[]): boolean {
+  return domains.includes(domainOf(email)) || domains.includes(domainOf(twinOf(email) ?? email));
+}
+
+/** The caller has checked, in this same change, that the address is free. */
+export async function insertUser(change: Change, fields: NewUser): Promise<UserRow> {
+  const name = cleanName(fields.name ?? '') || fields.email.slice(0, fields.email.indexOf('@'));
+  const groups = [...new Set(fields.groups)];
+  const row: UserRow = {
+    id: randomUUID(),
+    email: fields.email,
+    name: [...name].slice(0, MAX_NAME_LENGTH).join(''),
+    role: fields.role ?? 'analyst',
+    groups: JSON.stringify(groups),
+    password_hash: fields.passwordHash ?? null,
+    stamp: randomId(),
+    invited_at: fields.invited ? change.now : null,
+    deactivated_at: null,
+    created_at: change.now,
+    last_sign_in_at: null,
+  };
+  await change.tx('users').insert(row);
+  await change.audit('user.created', row.email, { after: { name: row.name, role: row.role, groups } });
+  if (row.role === 'admin') await closeSetupIfDue(change);
+  return row;
+}
+
+export async function renewStamp(change: Change, user: UserRow): Promise<UserRow> {
+  const stamp = randomId();
+  await change.tx('users').where({ id: user.id }).update({ stamp });
+  return { ...user, stamp };
+}

@@ -1,0 +1,44 @@
+import test from 'ava';
+import { beginAttempt, readAttempt } from '../../server/identity/sessions/attempts.ts';
+import { MINUTE, startGatehouse } from '../support/gatehouse.ts';
+
+const KIND = { purpose: 'test', lifetime: 10 * MINUTE };
+
+async function start(t) {
+  const { services, clock, db } = await startGatehouse(t);
+  return {
+    begin(address) {
+      clock.advance(1);
+      return beginAttempt(services, KIND, { binding: 'browser', address, data: true });
+    },
+    isKept: async (attempt) => (await readAttempt(services, KIND, attempt, 'browser')) === true,
+    /** Writes later attempts straight into the table, each from the network that `networkOf` names. */
+    fill(length, networkOf) {
+      clock.advance(1);
+      const times = { created_at: clock.now(), expires_at: clock.now() + MINUTE };
+      const row = { ...times, purpose: 'test', binding_hash: '', sealed_data: '' };
+      const rows = Array.from({ length }, (_, n) => ({ ...row, id: `filler ${n}`, network: networkOf(n) }));
+      return db.batchInsert('attempts', rows, 100);
+    },
+  };
+}
+
+test("a network's 101st sign-in in progress pushes out its own oldest, and nobody else's", async (t) => {
+  const { begin, isKept, fill } = await start(t);
+  const [neighbour, oldest] = [await begin('192.0.2.2'), await begin('192.0.2.1')];
+  await fill(98, () => '192.0.2.1');
+  await begin('192.0.2.1');
+  t.true(await isKept(oldest));
+  await begin('192.0.2.1');
+  t.deepEqual([await isKept(oldest), await isKept(neighbour)], [false, true]);
+});
+
+test('the 5,001st sign-in in progress pushes out the oldest of all', async (t) => {
+  const { begin, isKept, fill } = await start(t);
+  const oldest = await begin('192.0.2.1');
+  await fill(4998, (n) => `network ${n}`);
+  await begin('192.0.2.2');
+  t.true(await isKept(oldest));
+  await begin('192.0.2.3');
+  t.false(await isKept(oldest));
+});
