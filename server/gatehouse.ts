@@ -1,7 +1,7 @@
 import type Koa from 'koa';
 import { createApp } from './app.ts';
 import type { Settings } from './config/settings.ts';
-import { type IdentityOptions, openIdentity } from './core/core.ts';
+import { type CoreOptions, openCore } from './core/core.ts';
 import { startSweeper } from './core/sweeper.ts';
 import { createOutbound } from './http/outbound.ts';
 import { createTemplates } from './http/pages/templates.ts';
@@ -25,35 +25,35 @@ export interface Instance {
   close(): Promise<void>;
 }
 
-export async function openInstance(settings: Settings, options: IdentityOptions): Promise<Instance> {
-  const identity = await openIdentity(settings, options);
-  for (const warning of settings.warnings) identity.log.warn(warning);
-  const apps = await seedAdmin(identity)
-    .then(() => Promise.all(settings.apps.map((app) => withTwinsAllowed(identity.db.read, app))))
+export async function openInstance(settings: Settings, options: CoreOptions): Promise<Instance> {
+  const core = await openCore(settings, options);
+  for (const warning of settings.warnings) core.log.warn(warning);
+  const apps = await seedAdmin(core)
+    .then(() => Promise.all(settings.apps.map((app) => withTwinsAllowed(core.db.read, app))))
     .catch(async (error: unknown) => {
-      await identity.close();
+      await core.close();
       throw error;
     });
 
   const services: Services = {
-    ...identity,
-    settings: { ...identity.settings, apps },
+    ...core,
+    settings: { ...core.settings, apps },
     ...createClientReader(settings.trustedProxies),
     templates: createTemplates(settings),
-    mailer: settings.mail && createMailer(settings.mail, settings, identity.log),
+    mailer: settings.mail && createMailer(settings.mail, settings, core.log),
     outbound: createOutbound(settings),
     visits: new WeakMap(),
   };
   if (settings.cloudflare) await services.outbound.prepare();
   const access = settings.cloudflare && createAccess(services, settings.cloudflare);
   const router = createRouter(services, access);
-  const sweeper = startSweeper(identity);
+  const sweeper = startSweeper(core);
 
   let closed: Promise<void> | undefined;
   async function close(): Promise<void> {
     access?.close();
     await Promise.all([sweeper.close(), services.mailer?.close(), services.outbound.close()]);
-    await identity.close();
+    await core.close();
   }
 
   return {
@@ -62,8 +62,8 @@ export async function openInstance(settings: Settings, options: IdentityOptions)
     router,
     app: createApp(services, access, router),
     setupLink: async () =>
-      (await setupIsOpen(identity.db.read))
-        ? `${settings.serverUrl}/setup?token=${encodeURIComponent(setupToken(identity))}`
+      (await setupIsOpen(core.db.read))
+        ? `${settings.serverUrl}/setup?token=${encodeURIComponent(setupToken(core))}`
         : undefined,
     close: () => (closed ??= close()),
   };

@@ -3,7 +3,7 @@ import type { AddressInfo } from 'node:net';
 import { withPort } from './config/env/network.ts';
 import { loadSettings } from './config/load.ts';
 import type { Environment, Settings } from './config/settings.ts';
-import type { IdentityOptions } from './core/core.ts';
+import type { CoreOptions } from './core/core.ts';
 import { sendFailure } from './gate/check/guard.ts';
 import { createGate, type Gate } from './gate/gate.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
@@ -36,7 +36,7 @@ async function drain(server: Server, gate: Gate): Promise<void> {
   clearTimeout(deadline);
 }
 
-async function attach(server: Server, loaded: Settings, options: IdentityOptions): Promise<RunningServer> {
+async function attach(server: Server, loaded: Settings, options: CoreOptions): Promise<RunningServer> {
   const { port } = server.address() as AddressInfo;
   const settings = withPort(loaded, port);
   const metrics = settings.metricsToken ? await createMetrics(settings.metricsToken) : undefined;
@@ -66,7 +66,7 @@ async function attach(server: Server, loaded: Settings, options: IdentityOptions
 }
 
 /** Takes the port first, so that a second server started by mistake touches nothing. */
-export async function serve(env: Environment, options: IdentityOptions = {}): Promise<RunningServer> {
+export async function serve(env: Environment, options: CoreOptions = {}): Promise<RunningServer> {
   const settings = loadSettings(env);
   const server = await listen(settings);
   const early: [IncomingMessage, ServerResponse][] = [];

@@ -46,7 +46,7 @@ test('splitting any text into a list loses separators and nothing else', (t) => 
 
 const { clientOf } = createClientReader(['loopback', '10.0.0.0/8']);
 const addressOf = (remoteAddress, forwarded) =>
-  clientOf({ socket: { remoteAddress }, headers: { 'x-forwarded-for': forwarded } }).address;
+  clientOf({ socket: { remoteAddress }, headers: { 'x-forwarded-for': forwarded } }).ip;
 const stranger = fc.oneof(
   fc.tuple(fc.nat(255), fc.nat(255)).map(([a, b]) => `203.0.${a}.${b}`),
   fc.nat(0xffff).map((group) => `2001:db8:${group.toString(16)}::1`),

@@ -68,7 +68,7 @@ async function startWalk(t, role, start = startWithEveryFeature) {
 
   async function newSession() {
     const proof = { user: await db('users').where({ id: alice.id }).first(), method: 'passkey' };
-    return (await startSession(services, proof, { address: '127.0.0.1' })).principal;
+    return (await startSession(services, proof, { ip: '127.0.0.1' })).principal;
   }
 
   /** The path with ids that exist: Alice's own things, or someone else's where an admin manages them. */
@@ -218,18 +218,18 @@ test("no route gives an admin's token a credential, a link or a new admin, whate
       .pluck('id'),
   });
   const password = 'another long passphrase 77';
-  const wishes = [{}, { name: 'renewed' }, { role: 'admin' }, { password }, { password, current_password: PASSWORD }];
+  const demands = [{}, { name: 'renewed' }, { role: 'admin' }, { password }, { password, current_password: PASSWORD }];
 
   for (const { method, path, name } of walk.routes) {
     const email = path === '/api/users' || path === '/admin/invite';
-    for (const wish of method === 'GET' ? [{}] : wishes) {
+    for (const demand of method === 'GET' ? [{}] : demands) {
       const target = await walk.realPath(path);
       const before = await credentials();
       const reply = await call(
         client,
         method,
         target,
-        email ? { ...wish, email: `${randomUUID()}@example.com` } : wish,
+        email ? { ...demand, email: `${randomUUID()}@example.com` } : demand,
       );
       t.notRegex(`${reply.text} ${reply.location}`, /gth_\w|[?&](token|code)=|otpauth:|"access_token"/, name);
       t.false(client.cookies.has('access_token'), name);

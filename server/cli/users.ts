@@ -1,6 +1,6 @@
-import { newAddressProblem, normalizeEmail } from '../config/emails.ts';
+import { newEmailProblem, normalizeEmail } from '../config/emails.ts';
 import type { Role, Settings } from '../config/settings.ts';
-import { type Identity, openIdentity } from '../core/core.ts';
+import { type Core, openCore } from '../core/core.ts';
 import type { Actor } from '../core/principal.ts';
 import type { User } from '../core/user.ts';
 import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
@@ -22,28 +22,28 @@ function parseEmail(typed: string): string {
   return email;
 }
 
-async function withIdentity<T>(settings: Settings, work: (identity: Identity) => Promise<T>): Promise<T> {
-  const identity = await openIdentity(settings);
-  return work(identity).finally(identity.close);
+async function withCore<T>(settings: Settings, work: (core: Core) => Promise<T>): Promise<T> {
+  const core = await openCore(settings);
+  return work(core).finally(core.close);
 }
 
 async function withUser(
   settings: Settings,
   typed: string,
-  work: (identity: Identity, user: User) => Promise<void>,
+  work: (core: Core, user: User) => Promise<void>,
 ): Promise<void> {
   const email = parseEmail(typed);
   if (!databaseExists(settings)) throw new Error(noDatabase(settings));
-  await withIdentity(settings, async (identity) => {
-    const row = await findUser(identity.db.read, { email });
+  await withCore(settings, async (core) => {
+    const row = await findUser(core.db.read, { email });
     if (!row)
       throw new Error(`Nobody has the address ${email} in ${describeDatabase(settings)}. Run: gatehouse users list`);
-    await work(identity, toUser(row));
+    await work(core, toUser(row));
   });
 }
 
-async function printLink(identity: Identity, user: User, purpose: 'invitation' | 'reset'): Promise<void> {
-  const link = await issuePasswordLink(identity, ACTOR, user.id, purpose);
+async function printLink(core: Core, user: User, purpose: 'invitation' | 'reset'): Promise<void> {
+  const link = await issuePasswordLink(core, ACTOR, user.id, purpose);
   if (!link.ok) throw new Error(`${user.email} is deactivated. First run: gatehouse users activate ${user.email}`);
   remark(`This link sets a password for ${user.email}. It works once, for ${LINKS[purpose].lasts}:`);
   print(link.url);
@@ -68,7 +68,7 @@ function table(users: User[]): string {
 
 export async function list(settings: Settings, { json }: { json?: boolean }): Promise<void> {
   const exists = databaseExists(settings);
-  const rows = exists ? await withIdentity(settings, ({ db }) => db.read<UserRow>('users').orderBy('email')) : [];
+  const rows = exists ? await withCore(settings, ({ db }) => db.read<UserRow>('users').orderBy('email')) : [];
   if (rows.length === 0)
     remark(exists ? 'There are no users yet. Run: gatehouse users add EMAIL' : noDatabase(settings));
   if (json) print(JSON.stringify(rows.map(toUser), null, 2));
@@ -77,22 +77,22 @@ export async function list(settings: Settings, { json }: { json?: boolean }): Pr
 
 export async function add(settings: Settings, typed: string, role: Role): Promise<void> {
   const email = parseEmail(typed);
-  const problem = newAddressProblem(email);
+  const problem = newEmailProblem(email);
   if (problem) throw new UsageError(`${JSON.stringify(typed)} cannot be the address of a new account. ${problem}`);
   if (!databaseExists(settings))
     remark(`There was no database at ${describeDatabase(settings)}, so this makes a new one.`);
-  await withIdentity(settings, async (identity) => {
-    const added = await addUser(identity, ACTOR, { email, role });
+  await withCore(settings, async (core) => {
+    const added = await addUser(core, ACTOR, { email, role });
     if (!added.ok)
       throw new Error(`${CHANGE_REFUSALS[added.reason]} For a new link, run: gatehouse users reset-password ${email}`);
     remark(`Added ${email} with the role ${role}.`);
-    await printLink(identity, added.user, 'invitation');
+    await printLink(core, added.user, 'invitation');
   });
 }
 
 export function change(settings: Settings, typed: string, patch: UserPatch): Promise<void> {
-  return withUser(settings, typed, async (identity, { id }) => {
-    const changed = await updateUser(identity, ACTOR, id, patch);
+  return withUser(settings, typed, async (core, { id }) => {
+    const changed = await updateUser(core, ACTOR, id, patch);
     if (!changed.ok) throw new Error(CHANGE_REFUSALS[changed.reason]);
     const { email, role, active } = changed.user;
     print(`${email} is ${active ? 'active' : 'deactivated'}, with the role ${role}.`);
@@ -100,21 +100,21 @@ export function change(settings: Settings, typed: string, patch: UserPatch): Pro
 }
 
 export function resetPassword(settings: Settings, typed: string): Promise<void> {
-  return withUser(settings, typed, async (identity, user) => {
-    await printLink(identity, user, 'reset');
-    if (await hasSecondFactor(identity.db.read, user.id))
+  return withUser(settings, typed, async (core, user) => {
+    await printLink(core, user, 'reset');
+    if (await hasSecondFactor(core.db.read, user.id))
       remark(`Their second factor stays. If it is lost too, run: gatehouse users reset-second-factor ${user.email}`);
   });
 }
 
 export function resetFactors(settings: Settings, typed: string): Promise<void> {
-  return withUser(settings, typed, async (identity, user) => {
-    const reset = await resetSecondFactor(identity, ACTOR, user.id);
+  return withUser(settings, typed, async (core, user) => {
+    const reset = await resetSecondFactor(core, ACTOR, user.id);
     if (!reset.ok) throw new Error(CHANGE_REFUSALS[reset.reason]);
     print(`${user.email} has no authenticator app, recovery codes or passkeys now, and is signed out everywhere.`);
     if (!settings.mail) return;
     const what = "The server's operator removed your authenticator app, recovery codes and passkeys.";
-    const mailer = createMailer(settings.mail, settings, identity.log);
+    const mailer = createMailer(settings.mail, settings, core.log);
     mailer.send(securityMail(settings, user, what));
     await mailer.close();
   });

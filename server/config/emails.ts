@@ -19,7 +19,7 @@ export function isDomain(text: string): boolean {
 
 /**
  * The spelling under which an address is stored and looked up, or undefined if the text is no address. Accounts exist
- * under everything that this takes, so it must never take less. Stricter rules go in `newAddressProblem`.
+ * under everything that this takes, so it must never take less. Stricter rules go in `newEmailProblem`.
  */
 export function normalizeEmail(text: string): string | undefined {
   const email = lowerAscii(text.trim());
@@ -76,7 +76,7 @@ export function isMailedAsWritten(email: string): boolean {
 }
 
 /** Why a normalised address that someone typed cannot be given to a new account, if it cannot. */
-export function newAddressProblem(email: string): string | undefined {
+export function newEmailProblem(email: string): string | undefined {
   const local = email.slice(0, email.indexOf('@'));
   const domain = domainOf(email);
   if (local.split('.').includes(''))

@@ -1,6 +1,6 @@
 import type { Knex } from 'knex';
 import type { AuditAction, AuditDetail } from './audit-actions.ts';
-import type { Identity } from './core.ts';
+import type { Core } from './core.ts';
 import { type Actor, hasRole } from './principal.ts';
 import { MINUTE } from './time.ts';
 
@@ -16,12 +16,12 @@ export interface Change {
 }
 
 /** Commits whatever `work` wrote unless it throws, so check first and write after. */
-export async function commit<T>(identity: Identity, actor: Actor, work: (change: Change) => Promise<T>): Promise<T> {
+export async function commit<T>(core: Core, actor: Actor, work: (change: Change) => Promise<T>): Promise<T> {
   const invalidated = new Set<string>();
   try {
-    return await identity.db.write(async (tx) => {
-      const now = identity.clock();
-      const lost = await lostStanding(tx, actor);
+    return await core.db.write(async (tx) => {
+      const now = core.clock();
+      const lost = await lostRights(tx, actor);
       return work({
         tx,
         now,
@@ -34,7 +34,7 @@ export async function commit<T>(identity: Identity, actor: Actor, work: (change:
             action,
             actor: actor.name ?? null,
             target,
-            address: actor.address ?? null,
+            address: actor.ip ?? null,
             method: detail.method ?? null,
             detail: JSON.stringify({ ...detail, by_token: actor.tokenId }),
           });
@@ -53,29 +53,29 @@ export async function commit<T>(identity: Identity, actor: Actor, work: (change:
     });
   } finally {
     // On failure too: a commit whose answer was lost may still have happened.
-    if (invalidated.size > 0) identity.cache.forget(invalidated);
+    if (invalidated.size > 0) core.cache.forget(invalidated);
   }
 }
 
 /** Rolls back a change whose maker lost the right to it after their request was admitted. */
-export class StandingLostError extends Error {
+export class RightsLostError extends Error {
   override name = 'StandingLostError';
   readonly lost: 'credential' | 'role';
 
-  constructor(lost: StandingLostError['lost']) {
+  constructor(lost: RightsLostError['lost']) {
     super(`The actor lost their ${lost} while the request was under way.`);
     this.lost = lost;
   }
 }
 
 /** A request may wait a long time for a hash or the write lock. Deactivation and deletion remove the credential too. */
-export async function lostStanding(tx: Knex, actor: Actor): Promise<StandingLostError | undefined> {
+export async function lostRights(tx: Knex, actor: Actor): Promise<RightsLostError | undefined> {
   const { admittedAs, tokenId } = actor;
   if (!admittedAs) return undefined;
   const credential = await tx(tokenId ? 'tokens' : 'sessions')
     .where({ id: admittedAs.credentialId })
     .first('user_id');
   const user = credential && (await tx('users').where({ id: credential.user_id }).first('role'));
-  if (!user) return new StandingLostError('credential');
-  return hasRole(user, admittedAs.role) ? undefined : new StandingLostError('role');
+  if (!user) return new RightsLostError('credential');
+  return hasRole(user, admittedAs.role) ? undefined : new RightsLostError('role');
 }

@@ -3,14 +3,14 @@ import type { Settings } from '../config/settings.ts';
 import { connect, openDatabase } from '../db/connect.ts';
 import { migrate } from '../db/migrations.ts';
 import { type CredentialCache, createCredentialCache } from './cache.ts';
-import { type Backlog, createBacklog } from './deferred-writes.ts';
+import { createDeferredWrites, type DeferredWrites } from './deferred-writes.ts';
 import { createLog, type DestinationStream, type Logger, throttledWarnings } from './log.ts';
 import { createPasswordHasher, type PasswordHasher } from './password-hasher.ts';
 import type { Meter, Runtime } from './runtime.ts';
 import { createSecrets, type Secrets } from './secrets.ts';
 import type { Clock } from './time.ts';
 
-export interface IdentityOptions {
+export interface CoreOptions {
   clock?: Clock;
   logStream?: DestinationStream;
   meter?: Meter;
@@ -28,10 +28,10 @@ export async function migrateDatabase(settings: Settings): Promise<string[]> {
 }
 
 /** Brings the database up to date and builds the parts that the rules need. The server and the commands share it. */
-export async function openIdentity(
+export async function openCore(
   settings: Settings,
-  { clock = Date.now, logStream, meter }: IdentityOptions = {},
-): Promise<Identity & { close(): Promise<void> }> {
+  { clock = Date.now, logStream, meter }: CoreOptions = {},
+): Promise<Core & { close(): Promise<void> }> {
   const log = createLog(settings.logLevel, logStream);
   const migrations = await migrateDatabase(settings);
   if (migrations.length > 0) log.debug({ migrations }, 'migrated the database');
@@ -39,7 +39,7 @@ export async function openIdentity(
   const secrets = createSecrets(loadKeys(settings));
   const parts = { db: openDatabase(settings), clock, meter, warnSparingly: throttledWarnings(log, clock) };
   const cache = createCredentialCache(parts);
-  const backlog = createBacklog(parts);
+  const deferred = createDeferredWrites(parts);
   return {
     ...parts,
     settings,
@@ -47,20 +47,20 @@ export async function openIdentity(
     secrets,
     hasher: createPasswordHasher(),
     cache,
-    backlog,
+    deferred,
     async close() {
-      await Promise.all([cache.close(), backlog.close()]);
+      await Promise.all([cache.close(), deferred.close()]);
       await parts.db.close();
     },
   };
 }
 
 /** What the rules need to run. One is built for each instance and passed to every function here. */
-export interface Identity extends Runtime {
+export interface Core extends Runtime {
   settings: Settings;
   log: Logger;
   secrets: Secrets;
   hasher: PasswordHasher;
   cache: CredentialCache;
-  backlog: Backlog;
+  deferred: DeferredWrites;
 }

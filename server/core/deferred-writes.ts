@@ -15,12 +15,12 @@ export interface Refusal {
   reason: string;
   /** Only an address that has an account or that a provider vouched for: people type passwords in the wrong field. */
   target?: string;
-  address?: string;
+  ip?: string;
   app?: string;
 }
 
 /** Writes that no reply waits for, gathered so that a flood of requests is not a flood of transactions. */
-export interface Backlog {
+export interface DeferredWrites {
   refused(refusal: Refusal): void;
   seen(table: 'sessions' | 'tokens', id: string): void;
   /** Call before showing the audit log or a last use. Never throws: what cannot be written is kept. */
@@ -36,12 +36,12 @@ interface Tally {
 
 async function writeRefusal(tx: Knex.Transaction, foldKey: string, { refusal, at, count }: Tally): Promise<void> {
   if (await tx('audit').where({ fold_key: foldKey }).increment('count', count)) return;
-  const { action = 'sign_in.refused', method, reason, target = null, address = null, app } = refusal;
+  const { action = 'sign_in.refused', method, reason, target = null, ip = null, app } = refusal;
   const detail = JSON.stringify({ method, reason, app });
-  await tx('audit').insert({ at, action, target, address, method, detail, count, fold_key: foldKey });
+  await tx('audit').insert({ at, action, target, address: ip, method, detail, count, fold_key: foldKey });
 }
 
-export function createBacklog(parts: Runtime): Backlog {
+export function createDeferredWrites(parts: Runtime): DeferredWrites {
   const { db, clock, meter, warnSparingly } = parts;
   const tallies = new Map<string, Tally>();
   const seen = { sessions: new Set<string>(), tokens: new Set<string>() };
@@ -52,8 +52,8 @@ export function createBacklog(parts: Runtime): Backlog {
     if (given.action !== 'access.denied') meter?.signIn(given.method, 'refused');
     const at = clock();
     if (Math.abs(at - hour.start) >= HOUR) hour = { start: at, keys: new Set() };
-    const keyOf = ({ action, method, reason, target, address, app }: Refusal): string =>
-      sha256(JSON.stringify([hour.start, action, method, reason, target, address, app]));
+    const keyOf = ({ action, method, reason, target, ip, app }: Refusal): string =>
+      sha256(JSON.stringify([hour.start, action, method, reason, target, ip, app]));
 
     const full = hour.keys.size >= DISTINCT_REFUSALS_PER_HOUR && !hour.keys.has(keyOf(given));
     const refusal = full ? { action: given.action, method: given.method, reason: given.reason } : given;

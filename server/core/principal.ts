@@ -14,7 +14,7 @@ export interface Principal {
 }
 
 export interface Client {
-  address: string;
+  ip: string;
   userAgent?: string;
 }
 
@@ -22,7 +22,7 @@ export interface Client {
 export interface Actor {
   name?: string;
   userId?: string;
-  address?: string;
+  ip?: string;
   /** Set when a personal token acts, which may do less than its owner. */
   tokenId?: string;
   /** What a request was admitted on. A change commits only while that still holds. */

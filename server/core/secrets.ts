@@ -11,14 +11,14 @@ import { compactDecrypt } from 'jose/jwe/compact/decrypt';
 import { CompactEncrypt } from 'jose/jwe/compact/encrypt';
 import type { Keys } from '../config/keys.ts';
 
-export interface Sealer {
+export interface Cipher {
   /** Encrypts under `ENCRYPTION_KEY`, for what must be read back. */
-  seal(text: string): Promise<string>;
-  /** Undefined when the text was sealed under another key. */
-  unseal(sealed: string): Promise<string | undefined>;
+  encrypt(text: string): Promise<string>;
+  /** Undefined when the text was encrypted under another key. */
+  decrypt(encrypted: string): Promise<string | undefined>;
 }
 
-export interface Secrets extends Sealer {
+export interface Secrets extends Cipher {
   jwtKey: KeyObject;
   /** A secret for one purpose, the same on every replica. */
   derive(purpose: string): string;
@@ -57,13 +57,16 @@ export function parseCredential(text: string): { id: string; matches(secretHash:
   return id && secret ? { id, matches: (secretHash) => sameSecret(sha256(secret), secretHash) } : undefined;
 }
 
-export function createSealer(encryptionKey: string): Sealer {
+export function createCipher(encryptionKey: string): Cipher {
   const key = new Uint8Array(hkdfSync('sha256', encryptionKey, '', 'gatehouse sealed data', 32));
   return {
-    seal: (text) =>
+    encrypt: (text) =>
       new CompactEncrypt(Buffer.from(text)).setProtectedHeader({ alg: 'dir', enc: 'A256GCM' }).encrypt(key),
-    unseal: (sealed) =>
-      compactDecrypt(sealed, key, { keyManagementAlgorithms: ['dir'], contentEncryptionAlgorithms: ['A256GCM'] }).then(
+    decrypt: (encrypted) =>
+      compactDecrypt(encrypted, key, {
+        keyManagementAlgorithms: ['dir'],
+        contentEncryptionAlgorithms: ['A256GCM'],
+      }).then(
         ({ plaintext }) => Buffer.from(plaintext).toString(),
         () => undefined,
       ),
@@ -72,7 +75,7 @@ export function createSealer(encryptionKey: string): Sealer {
 
 export function createSecrets(keys: Keys): Secrets {
   return {
-    ...createSealer(keys.encryptionKey),
+    ...createCipher(keys.encryptionKey),
     jwtKey: createSecretKey(Buffer.from(keys.jwtSecretKey)),
     derive: (purpose) => hmac(keys.jwtSecretKey, `gatehouse: ${purpose}`),
   };

@@ -1,4 +1,4 @@
-import type { Identity } from './core.ts';
+import type { Core } from './core.ts';
 import { DAY, MINUTE } from './time.ts';
 import { createTrustedTime, type TrustedTime } from './trusted-time.ts';
 
@@ -10,7 +10,7 @@ const TOKEN_GRACE = 30 * DAY;
 
 /** Clears expired rows in small batches, so that sign-ins get the write lock in between. */
 export async function sweep(
-  { db, clock, settings }: Identity,
+  { db, clock, settings }: Core,
   { now, hasSteppedBack }: TrustedTime = { now: clock(), hasSteppedBack: false },
   stopped: () => boolean = () => false,
 ): Promise<void> {
@@ -37,14 +37,14 @@ export async function sweep(
   }
 }
 
-export function startSweeper(identity: Identity): { close(): Promise<void> } {
-  const trustedTime = createTrustedTime(identity);
+export function startSweeper(core: Core): { close(): Promise<void> } {
+  const trustedTime = createTrustedTime(core);
   let closed = false;
   let running: Promise<void> | undefined;
   const run = (): void => {
     running ??= trustedTime()
-      .then((time) => sweep(identity, time, () => closed))
-      .catch((err: unknown) => identity.warnSparingly('sweep', { err }, 'cannot clear expired rows'))
+      .then((time) => sweep(core, time, () => closed))
+      .catch((err: unknown) => core.warnSparingly('sweep', { err }, 'cannot clear expired rows'))
       .finally(() => {
         running = undefined;
       });

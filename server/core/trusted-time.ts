@@ -1,5 +1,5 @@
 import type { Knex } from 'knex';
-import type { Identity } from './core.ts';
+import type { Core } from './core.ts';
 import { DAY, isoTime, MINUTE } from './time.ts';
 
 /** A restart, or replicas whose clocks differ a little. */
@@ -24,7 +24,7 @@ async function lastKnownTime(tx: Knex): Promise<number | undefined> {
  * as `uptime` tells. Each process's estimate is a lower bound, so replicas can take the highest.
  */
 export function createTrustedTime(
-  { db, clock, log }: Identity,
+  { db, clock, log }: Core,
   uptime = (): number => performance.now(),
 ): () => Promise<TrustedTime> {
   let last: { time: number; uptime: number } | undefined;

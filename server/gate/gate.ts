@@ -3,7 +3,7 @@ import { invalidInput, notFound } from '../http/errors/problem.ts';
 import type { Routes, Services } from '../http/services.ts';
 import type { Access } from '../sign-in/cloudflare/access.ts';
 import { type App, GATE_PATH, indexApps } from './apps.ts';
-import { createJudge } from './check/decide.ts';
+import { createDecider } from './check/decide.ts';
 import { answerCheck, CHECK_PATH } from './check/forward-auth.ts';
 import { type GateParts, sendFailure } from './check/guard.ts';
 import { createSigningKey } from './check/signing-key.ts';
@@ -26,7 +26,7 @@ export async function createGate(services: Services, access: Access | undefined,
   const apps = indexApps(services.settings);
   const signingKey = createSigningKey(services);
   const visitors = createVisitors(services, access, apps);
-  const parts: GateParts = { services, apps, visitors, judge: createJudge(services, visitors, signingKey) };
+  const parts: GateParts = { services, apps, visitors, decide: createDecider(services, visitors, signingKey) };
   const appPages = createAppPages(parts);
   const proxy = apps.all.some(({ upstream }) => upstream)
     ? (await import('./proxy/proxy.ts')).createProxy(parts)

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Router, RouterContext } from '@koa/router';
 import type { Environment } from 'nunjucks';
-import type { Identity } from '../core/core.ts';
+import type { Core } from '../core/core.ts';
 import type { Client, Principal } from '../core/principal.ts';
 import type { AccessRefusal } from '../identity/sessions/cloudflare.ts';
 import type { Mailer } from '../mail/mailer.ts';
@@ -21,12 +21,12 @@ export interface Visit {
 }
 
 /** The identity rules, and what pages need beside them. */
-export interface Services extends Identity {
+export interface Services extends Core {
   templates: Environment;
   /** Absent while mail is off. */
   mailer?: Mailer;
   outbound: Outbound;
   visits: WeakMap<IncomingMessage, Visit>;
-  isTrustedProxy(address: string | undefined): boolean;
+  isTrustedProxy(ip: string | undefined): boolean;
   clientOf(req: IncomingMessage): Client;
 }

@@ -12,6 +12,7 @@ import { type AttemptKind, beginAttempt } from '../identity/sessions/attempts.ts
 import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../identity/sessions/jwt.ts';
 import { type Proof, SESSION_REFUSALS, startSession } from '../identity/sessions/sessions.ts';
 import { dropSession } from '../identity/sessions/sign-out.ts';
+import { asChecked } from '../identity/users/users.ts';
 
 export const SECOND_FACTOR_PATH = '/login/second-factor';
 
@@ -27,8 +28,8 @@ export function backToLogin(ctx: Context, sentence: string, next: string | undef
 }
 
 /** If no sign-in follows, this is the only sign that someone else has the password or the mailbox. */
-export function logFirstFactor({ log }: Services, { user, method }: Proof, { address }: Client): void {
-  log.info({ email: user.email, method, address }, 'first factor passed');
+export function logFirstFactor({ log }: Services, { user, method }: Proof, { ip }: Client): void {
+  log.info({ email: user.email, method, address: ip }, 'first factor passed');
 }
 
 /**
@@ -63,12 +64,11 @@ export async function completeSignIn(
     state.flash = { kind: 'error', text: SESSION_REFUSALS[outcome.reason] };
     return withNext('/login', next);
   }
-  const { id, email, stamp } = proof.user;
   logFirstFactor(services, proof, client);
-  const data = { user: { id, email, stamp }, method: proof.method, next };
+  const data = { user: asChecked(proof.user), method: proof.method, next };
   state.pending = await beginAttempt(services, PENDING_SIGN_IN, {
     binding: browserSecret(ctx),
-    address: client.address,
+    ip: client.ip,
     data,
   });
   return SECOND_FACTOR_PATH;

@@ -81,7 +81,7 @@ test('repeated refusals are one entry, with their reason and count', async (t) =
 test('refusals from ever new addresses stop adding entries, and are still all counted', async (t) => {
   const { api, services } = await startTeam(t);
   for (let index = 0; index < 1000; index++) {
-    services.backlog.refused({ method: 'password', reason: 'wrong_password', address: `2001:db8:${index}::1` });
+    services.deferred.refused({ method: 'password', reason: 'wrong_password', ip: `2001:db8:${index}::1` });
   }
   const entries = await entriesOf(api, 'action=sign_in.refused&limit=500');
   t.is(entries.length, 201);

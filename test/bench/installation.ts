@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'yaml';
 import { loadSettings } from '../../server/config/load.ts';
-import { openIdentity } from '../../server/core/core.ts';
+import { openCore } from '../../server/core/core.ts';
 import { randomId } from '../../server/core/secrets.ts';
 import { DAY } from '../../server/core/time.ts';
 import { GATEHOUSE_AUDIENCE, loadSession, signSessionJwt } from '../../server/identity/sessions/jwt.ts';
@@ -61,13 +61,13 @@ export async function install(edge, app, stored) {
   ];
   writeFileSync(join(folder, 'instance.yaml'), stringify({ apps }));
 
-  const identity = await openIdentity(loadSettings(env));
-  const sessions = await identity.db.write((tx) => fill(tx, stored));
-  const principals = await Promise.all(sessions.map(({ id }) => loadSession(identity, { id })));
-  const appJwts = await Promise.all(principals.map((principal) => signSessionJwt(identity, principal, url)));
-  const token = await createToken(identity, {}, principals[0].user.id, { name: 'bench', days: 1, app: 'app' });
-  const cookie = `access_token=${await signSessionJwt(identity, principals[0], GATEHOUSE_AUDIENCE)}`;
-  await identity.close();
+  const core = await openCore(loadSettings(env));
+  const sessions = await core.db.write((tx) => fill(tx, stored));
+  const principals = await Promise.all(sessions.map(({ id }) => loadSession(core, { id })));
+  const appJwts = await Promise.all(principals.map((principal) => signSessionJwt(core, principal, url)));
+  const token = await createToken(core, {}, principals[0].user.id, { name: 'bench', days: 1, app: 'app' });
+  const cookie = `access_token=${await signSessionJwt(core, principals[0], GATEHOUSE_AUDIENCE)}`;
+  await core.close();
 
   return {
     cookie,

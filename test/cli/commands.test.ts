@@ -147,7 +147,7 @@ test('a locked-out admin recovers from a shell, and is told by mail that the sec
   const mailbox = await startMailbox(t);
   const { users, addUser, services, browser } = await besideServer(t, { env: mailbox.env });
   const { id } = await addUser('ada@example.com', { role: 'admin' });
-  const lost = { user_id: id, sealed_seed: await services.secrets.seal('lost'), last_step: 0, created_at: 0 };
+  const lost = { user_id: id, sealed_seed: await services.secrets.encrypt('lost'), last_step: 0, created_at: 0 };
   await services.db.write(async (tx) => tx('totp').insert(lost));
 
   t.regex((await users('reset-password', 'ada@example.com')).stderr, /second factor stays/);

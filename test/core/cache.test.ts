@@ -29,7 +29,7 @@ const session = (secret) => ({ table: 'sessions', id: decodeJwt(secret).sid, sec
 const ACTIONS = {
   async signIn({ services, db }, { id }) {
     const user = await db('users').where({ id }).first();
-    const outcome = user && (await startSession(services, { user, method: 'password' }, { address: '192.0.2.1' }));
+    const outcome = user && (await startSession(services, { user, method: 'password' }, { ip: '192.0.2.1' }));
     return outcome?.ok && session(await signSessionJwt(services, outcome.principal, GATEHOUSE_AUDIENCE));
   },
   async arrive({ newBrowser, edge }, { email }) {

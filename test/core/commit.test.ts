@@ -37,8 +37,8 @@ async function beginPost({ server, services }, path, headers, body) {
 function beforeNextChange({ services }, meanwhile) {
   const { write } = services.db;
   services.db.write = async (work) => {
-    // The backlog writes on a timer, whenever it likes.
-    if (!new Error().stack.includes('identity/change.ts')) return write(work);
+    // Deferred writes come on a timer, whenever they like.
+    if (!new Error().stack.includes('core/commit.ts')) return write(work);
     services.db.write = write;
     await meanwhile();
     return write(work);

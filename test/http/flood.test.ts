@@ -71,7 +71,7 @@ test.serial('a flood of junk leaves no rows, few fetches and log lines and no me
   await flood(1500);
   const grown = memoryInUse() - before.memory;
   t.true(grown < 5 << 20, `${grown} bytes were kept`);
-  await services.backlog.flush();
+  await services.deferred.flush();
   t.deepEqual(await rowCounts(db), before.rows);
   t.true(edge.fetches <= 2, `${edge.fetches} fetches`);
   t.true(logs.length <= 10, `${logs.length} log lines`);

@@ -78,9 +78,9 @@ test('a refusal that the database will not take is counted without its details, 
       ? `alter table audit add check (not (${isBad}))`
       : `create trigger picky after insert on audit when exists (select 1 from audit where ${isBad}) begin select raise(abort, 'no'); end`,
   );
-  services.backlog.refused({ method: 'email', reason: 'never_taken' });
+  services.deferred.refused({ method: 'email', reason: 'never_taken' });
   for (const name of ['bad', 'good'])
-    services.backlog.refused({ method: 'password', reason: name, target: `${name}@example.com` });
+    services.deferred.refused({ method: 'password', reason: name, target: `${name}@example.com` });
   t.deepEqual(
     (await audit('sign_in.refused')).map(({ target, detail }) => [detail.reason, target]),
     [

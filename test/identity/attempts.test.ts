@@ -9,7 +9,7 @@ async function start(t) {
   return {
     begin(address) {
       clock.advance(1);
-      return beginAttempt(services, KIND, { binding: 'browser', address, data: true });
+      return beginAttempt(services, KIND, { binding: 'browser', ip: address, data: true });
     },
     isKept: async (attempt) => (await readAttempt(services, KIND, attempt, 'browser')) === true,
     /** Writes later attempts straight into the table, each from the network that `networkOf` names. */

@@ -1,7 +1,7 @@
 import test from 'ava';
 import fc from 'fast-check';
 import { createTransport } from 'nodemailer';
-import { domainOf, isMailedAsWritten, newAddressProblem, normalizeEmail, twinOf } from '../../server/config/emails.ts';
+import { domainOf, isMailedAsWritten, newEmailProblem, normalizeEmail, twinOf } from '../../server/config/emails.ts';
 import { commit } from '../../server/core/commit.ts';
 import { updateUser } from '../../server/identity/users/changes.ts';
 import { insertUser } from '../../server/identity/users/users.ts';
@@ -112,7 +112,7 @@ test("nodemailer's envelope keeps each address that is taken, and twins are one 
   const emails = fc.sample(fc.tuple(fc.constantFrom('a.b', 'é'), domains), { seed: 1, numRuns: 1500 });
   const taken = emails
     .map((pair) => pair.join('@'))
-    .filter((email) => normalizeEmail(email) && !newAddressProblem(email));
+    .filter((email) => normalizeEmail(email) && !newEmailProblem(email));
   t.true(taken.length > 100);
   for (const email of new Set(taken)) {
     const twin = twinOf(email);

@@ -15,7 +15,7 @@ test('one file ends sessions', (t) => {
   const deleting = readdirSync(source, { recursive: true }).filter(
     (file) => file.endsWith('.ts') && /\('sessions'\)[^;]*\.delete\(/.test(readFileSync(join(source, file), 'utf8')),
   );
-  t.deepEqual(deleting, ['identity/sessions.ts']);
+  t.deepEqual(deleting, ['identity/sessions/sessions.ts']);
 });
 
 async function resetLink({ confirm }, user) {

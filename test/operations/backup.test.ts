@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import test from 'ava';
 import fc from 'fast-check';
 import { loadSettings } from '../../server/config/load.ts';
-import { createSealer } from '../../server/core/secrets.ts';
+import { createCipher } from '../../server/core/secrets.ts';
 import { connect } from '../../server/db/connect.ts';
 import { issuePasswordLink } from '../../server/identity/links/links.ts';
 import { createToken } from '../../server/identity/tokens/tokens.ts';
@@ -29,7 +29,7 @@ async function backedUp(t, options = {}) {
   const { user, browser } = await source.signedIn('ada@example.com', { role: 'admin', name: 'Adä "A"\\ 😀' });
   const { secret: token } = await createToken(services, {}, user.id, { name: 'script', days: null, app: null });
   const totp = { user_id: (await source.addUser('bob@example.com')).id, last_step: 7, created_at: 0 };
-  const sealed_seed = await services.secrets.seal('the seed');
+  const sealed_seed = await services.secrets.encrypt('the seed');
   await services.db.write(async (tx) => tx('totp').insert({ ...totp, sealed_seed }));
   const file = join(temporaryFolder(t), 'backup');
   const backUp = (options = {}) => writeBackup(services.settings, file, options);
@@ -38,7 +38,7 @@ async function backedUp(t, options = {}) {
 }
 
 const restore = (env, file, options = {}) => restoreBackup(loadSettings(env), file, options);
-const seedOf = async ({ db, services }) => services.secrets.unseal((await db('totp').first()).sealed_seed);
+const seedOf = async ({ db, services }) => services.secrets.decrypt((await db('totp').first()).sealed_seed);
 
 function addAuditEntries({ services }, length) {
   const rows = Array.from({ length }, (_, n) => ({ at: Date.now(), action: 'sign_in', detail: `{"n":${n}}` }));
@@ -51,13 +51,13 @@ const OWN_STATE = ['last_invalidation', 'trusted_time', 'clock_doubted_since', '
 test('every table is either backed up with all its columns, or left out on purpose', async (t) => {
   const { db } = await startGatehouse(t);
   t.deepEqual([...TABLES.map(({ name }) => name), ...LEFT_OUT].sort(), (await tableNames(db)).sort());
-  for (const { name, columns, sealed } of TABLES) {
+  for (const { name, columns, encrypted } of TABLES) {
     const existing = Object.keys(await db(name).columnInfo()).filter(
       (column) => !(name === 'state' && OWN_STATE.includes(column)),
     );
     t.deepEqual([...columns].sort(), existing.sort(), name);
     t.is(
-      sealed,
+      encrypted,
       existing.find((column) => column.startsWith('sealed_')),
       name,
     );
@@ -146,12 +146,12 @@ test('secrets that no key at hand decrypts are refused, and the old key lets the
 
 test('a signing key that a newer one has replaced stands in the way of nothing', async (t) => {
   const { services, backUp, file } = await backedUp(t);
-  const addKey = async (id, sealer) => {
-    const key = { id, sealed_key: await sealer.seal(id), created_at: 0 };
+  const addKey = async (id, cipher) => {
+    const key = { id, sealed_key: await cipher.encrypt(id), created_at: 0 };
     await services.db.write(async (tx) => tx('signing_keys').insert(key));
   };
   await services.db.write(async (tx) => tx('signing_keys').delete());
-  await addKey('lost', createSealer(OTHER_KEY));
+  await addKey('lost', createCipher(OTHER_KEY));
   t.is((await backUp()).unreadableSecrets, 1);
   const target = await startGatehouse(t);
   await t.throwsAsync(restore(target.env, file), { message: /No key at hand/ });
@@ -174,7 +174,7 @@ test('a target that was only started takes a backup, and keeps its own key', asy
   const source = await backedUp(t);
   const target = await startGatehouse(t);
   await addAuditEntries(target, 3);
-  const key = { id: 'own', sealed_key: await target.services.secrets.seal('own'), created_at: 0 };
+  const key = { id: 'own', sealed_key: await target.services.secrets.encrypt('own'), created_at: 0 };
   await target.services.db.write(async (tx) => tx('signing_keys').insert(key));
 
   await restore(target.env, source.file);

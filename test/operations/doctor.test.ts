@@ -41,7 +41,7 @@ async function provider(t, issuer = undefined) {
 }
 
 const storeSecret = async ({ services }) => {
-  const key = { id: 'stored', sealed_key: await services.secrets.seal('secret'), created_at: 0 };
+  const key = { id: 'stored', sealed_key: await services.secrets.encrypt('secret'), created_at: 0 };
   await services.db.write(async (tx) => tx('signing_keys').insert(key));
 };
 

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { createSealer } from '../../server/core/secrets.ts';
+import { createCipher } from '../../server/core/secrets.ts';
 import { stepOf } from '../../server/identity/factors/totp.ts';
 import { addPasskey, passkeyButton, recoveryCodesIn } from '../support/authenticator.ts';
 import { bearer, wordsOf } from '../support/browser.ts';
@@ -35,8 +35,8 @@ test('codes agree with the SHA-1 values of RFC 6238, cut to six digits', async (
 
 test('a value from RFC 6238 signs in at its time', async (t) => {
   const { services, clock, askToken } = await aliceWithTotp(t);
-  const sealed = await services.secrets.seal(RFC_SEED);
-  await services.db.write(async (tx) => tx('totp').update({ sealed_seed: sealed, last_step: 0 }));
+  const encrypted = await services.secrets.encrypt(RFC_SEED);
+  await services.db.write(async (tx) => tx('totp').update({ sealed_seed: encrypted, last_step: 0 }));
   clock.advance(20000000000 * SECOND - clock.now());
   t.is((await askToken('353130')).status, 200);
 });
@@ -244,8 +244,8 @@ test('removing the app needs the password, and takes the recovery codes with it'
 
 test('a seed stored under another key refuses every code and logs why, while recovery codes work', async (t) => {
   const { app, recoveryCodes, askToken, services, logs } = await aliceWithTotp(t);
-  const sealed = await createSealer('another key').seal(app.seed);
-  await services.db.write(async (tx) => tx('totp').update({ sealed_seed: sealed }));
+  const encrypted = await createCipher('another key').encrypt(app.seed);
+  await services.db.write(async (tx) => tx('totp').update({ sealed_seed: encrypted }));
   const refused = await askToken(app.nextCode());
   t.is(refused.status, 401);
   t.regex(refused.json.detail, /no longer check codes/);

@@ -28,7 +28,7 @@ export async function startBusyTeam(t) {
   await team.db('audit').delete();
   await team.writeAudit(monthOfSignIns(clock.now()));
   const from = (address, agent = FIREFOX) => ({ 'x-forwarded-for': address, 'user-agent': agent });
-  const change = (user, patch) => updateUser(services, { name: root.email, address: '192.0.2.10' }, user.id, patch);
+  const change = (user, patch) => updateUser(services, { name: root.email, ip: '192.0.2.10' }, user.id, patch);
 
   const alice = await addUser('alice@example.com', { name: 'Alice', role: 'viewer' });
   await team.linkProvider(alice);
@@ -48,7 +48,7 @@ export async function startBusyTeam(t) {
   await newBrowser(from('198.51.100.80')).get('/dashboard', await edge.headersFor('visitor@example.org'));
   const guess = { email: alice.email, password: 'not her password' };
   for (let tries = 0; tries < 3; tries++) await newBrowser(from('192.0.2.99')).api('POST', '/auth/token', guess);
-  await services.backlog.flush();
+  await services.deferred.flush();
   await signIn(alice.email, newBrowser(from('203.0.113.52', IPHONE)));
   return { ...team, alice, laptop };
 }

@@ -90,7 +90,7 @@ export async function startGatehouse(
 
     /** Oldest first, with the refusals that were still waiting to be written. */
     async audit(action = undefined) {
-      await services.backlog.flush();
+      await services.deferred.flush();
       const rows = await services.db
         .read('audit')
         .where(action ? { action } : {})

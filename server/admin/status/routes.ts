@@ -67,7 +67,7 @@ export function statusRoutes(router: Routes, services: Services, access: Access 
   const { settings, db } = services;
 
   async function status(ctx: Context): Promise<void> {
-    await services.backlog.flush();
+    await services.deferred.flush();
     const now = services.clock();
     const firstDay = Math.floor(now / DAY) - CHART_DAYS + 1;
     const seen = access?.status();
@@ -93,7 +93,7 @@ export function statusRoutes(router: Routes, services: Services, access: Access 
       allowedDomains: settings.allowedDomains,
       requireSecondFactor: settings.requireSecondFactor,
       engine: db.engine,
-      address: services.clientOf(ctx.req).address,
+      ip: services.clientOf(ctx.req).ip,
       now,
     });
   }

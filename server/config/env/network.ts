@@ -8,12 +8,12 @@ type Network = Pick<Settings, 'host' | 'port' | 'serverUrl' | 'trustedProxies' |
 
 const NAMED_RANGES = ['loopback', 'linklocal', 'uniquelocal'];
 
-const addressRange = parsed(
+const ipRange = parsed(
   (value) => {
     const range = lowerAscii(value);
     if (NAMED_RANGES.includes(range)) return range;
-    const [, address = '', prefix] = /^([\da-f.:]+)(?:\/([1-9]\d{0,2}))?$/.exec(range) ?? [];
-    const family = isIP(address);
+    const [, ip = '', prefix] = /^([\da-f.:]+)(?:\/([1-9]\d{0,2}))?$/.exec(range) ?? [];
+    const family = isIP(ip);
     return family && Number(prefix ?? 1) <= (family === 4 ? 32 : 128) ? range : undefined;
   },
   (value) =>
@@ -42,7 +42,7 @@ export function readNetwork(variables: Variables): Network {
     host: variables.read('HOST', host) ?? '127.0.0.1',
     port,
     serverUrl: variables.read('SERVER_URL', origin) ?? defaultServerUrl(port),
-    trustedProxies: variables.read('TRUSTED_PROXIES', listOf(addressRange)) ?? ['loopback'],
+    trustedProxies: variables.read('TRUSTED_PROXIES', listOf(ipRange)) ?? ['loopback'],
     outboundProxy: url ? { url, ...(noProxy && { noProxy }) } : undefined,
   };
 }

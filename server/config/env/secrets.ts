@@ -49,9 +49,9 @@ function readDatabaseUrl(variables: Variables): string | undefined {
 }
 
 function readSeedAdmin(variables: Variables): Settings['seedAdmin'] {
-  const address = variables.read('SEED_ADMIN_EMAIL', email);
+  const seedEmail = variables.read('SEED_ADMIN_EMAIL', email);
   const password = variables.text('SEED_ADMIN_PASSWORD');
-  if (address) return { email: address, ...(password && { password }) };
+  if (seedEmail) return { email: seedEmail, ...(password && { password }) };
   if (password) variables.warn('SEED_ADMIN_PASSWORD has no effect until SEED_ADMIN_EMAIL is set.');
   return undefined;
 }

@@ -40,7 +40,7 @@ export function toApps(
   });
 }
 
-function isOwnAddress({ host, port, serverUrl }: Settings, upstream: string): boolean {
+function isGatehouseItself({ host, port, serverUrl }: Settings, upstream: string): boolean {
   const url = new URL(upstream);
   const name = url.hostname.replace(/^\[(.*)\]$/, '$1');
   const [own, other] = [host, name].map((each) => (each === 'localhost' ? '127.0.0.1' : each));
@@ -52,7 +52,7 @@ export function warnOfApps(settings: Settings, warn: (message: string) => void):
   const { apps, cloudflare } = settings;
   for (const app of apps) {
     // Not an error: the library listens on no port, and a command may be run without the server's PORT.
-    if (app.upstream && isOwnAddress(settings, app.upstream))
+    if (app.upstream && isGatehouseItself(settings, app.upstream))
       warn(`The upstream of the app ${app.name} is Gatehouse itself, a loop. Use the address the app listens on.`);
     if (app.public.includes('/')) warn(`The app ${app.name} has / under public, so none of it needs a sign-in.`);
     if (!app.cloudflareAudiences) continue;

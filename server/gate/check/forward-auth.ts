@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { notFound, Problem } from '../../http/errors/problem.ts';
 import { type GateParts, guard } from './guard.ts';
-import type { Pass } from './identity-headers.ts';
+import type { Permit } from './identity-headers.ts';
 
 export const CHECK_PATH = '/auth/verify/';
 
@@ -38,8 +38,8 @@ function readQuestion({ url = '', headers }: IncomingMessage): Question {
   throw notFound('The checks are /auth/verify/nginx and /auth/verify/forward.');
 }
 
-function allow(pass: Pass, res: ServerResponse): void {
-  res.writeHead(200, pass.forCheck).end();
+function allow(permit: Permit, res: ServerResponse): void {
+  res.writeHead(200, permit.forCheck).end();
 }
 
 export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerResponse): void {

@@ -4,15 +4,15 @@ import type { Services } from '../../http/services.ts';
 import type { Apps } from '../apps.ts';
 import { sendDenial, sendProblem } from '../replies.ts';
 import type { AppRequest } from './credentials.ts';
-import { isPass, type Judge, type Ruling } from './decide.ts';
-import type { Pass } from './identity-headers.ts';
+import { type Decide, isPermit, type Outcome } from './decide.ts';
+import type { Permit } from './identity-headers.ts';
 import type { Visitors } from './visitors.ts';
 
 export interface GateParts {
   services: Services;
   apps: Apps;
   visitors: Visitors;
-  judge: Judge;
+  decide: Decide;
 }
 
 export function sendFailure(services: Services, res: ServerResponse, error: unknown): void {
@@ -25,37 +25,37 @@ export function sendFailure(services: Services, res: ServerResponse, error: unkn
   }
 }
 
-/** Judges a request, and either answers its denial or calls `onPass`. Forward auth and the proxy both go through here. */
+/** Decides a request, and either answers its denial or calls `onPermit`. Forward auth and the proxy both go through here. */
 export function guard(
   parts: GateParts,
   request: AppRequest,
   res: ServerResponse,
-  onPass: (pass: Pass, res: ServerResponse, request: AppRequest) => void,
+  onPermit: (permit: Permit, res: ServerResponse, request: AppRequest) => void,
   redirectStatus?: 302 | 401,
 ): void {
-  const { services, judge } = parts;
+  const { services, decide } = parts;
   const { meter } = services;
   // A pipelined request is decided when its turn comes: until then its person may lose access, or leave unnoticed.
   if (!res.socket) {
-    const decide = async (): Promise<void> => guard(parts, request, res, onPass, redirectStatus);
+    const inTurn = async (): Promise<void> => guard(parts, request, res, onPermit, redirectStatus);
     const fail = (error: unknown): void => sendFailure(services, res, error);
-    return void res.once('socket', () => process.nextTick(() => decide().catch(fail)));
+    return void res.once('socket', () => process.nextTick(() => inTurn().catch(fail)));
   }
   const started = meter ? performance.now() : 0;
   const count = (decision: string): void =>
     meter?.gateDecision(request.app.name, decision, (performance.now() - started) / 1000);
-  const act = (ruling: Ruling): void => {
-    count(ruling.decision);
+  const act = (outcome: Outcome): void => {
+    count(outcome.decision);
     if (services.log.isLevelEnabled('debug')) {
-      services.log.debug({ app: request.app.name, method: request.method, decision: ruling.decision }, 'gate');
+      services.log.debug({ app: request.app.name, method: request.method, decision: outcome.decision }, 'gate');
     }
-    if (isPass(ruling)) onPass(ruling, res, request);
-    else sendDenial(services, res, request, ruling, redirectStatus);
+    if (isPermit(outcome)) onPermit(outcome, res, request);
+    else sendDenial(services, res, request, outcome, redirectStatus);
   };
 
-  const ruling = judge(request);
-  if (ruling instanceof Promise) {
-    ruling.catch(() => count('error'));
-    ruling.then(act).catch((error: unknown) => sendFailure(services, res, error));
-  } else act(ruling);
+  const outcome = decide(request);
+  if (outcome instanceof Promise) {
+    outcome.catch(() => count('error'));
+    outcome.then(act).catch((error: unknown) => sendFailure(services, res, error));
+  } else act(outcome);
 }

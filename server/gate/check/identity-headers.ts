@@ -1,12 +1,12 @@
 import { SignJWT } from 'jose/jwt/sign';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import { NO_STORE } from '../../http/browser/cookies.ts';
 import type { App } from '../apps.ts';
 import type { SigningKey } from './signing-key.ts';
 
-/** A pass lasts as long as its cache entry, a minute at most, so an app never gets a JWT that is about to lapse. */
+/** A permit lasts as long as its cache entry, a minute at most, so an app never gets a JWT that is about to lapse. */
 const JWT_LIFETIME = 5 * MINUTE;
 
 export const IDENTITY_HEADERS = [
@@ -18,8 +18,8 @@ export const IDENTITY_HEADERS = [
   'X-Gatehouse-Assertion',
 ];
 
-/** Leave to go through, with its headers written out in advance as flat lists of names and values. */
-export interface Pass {
+/** Lets a request through, with its headers written out in advance as flat lists of names and values. */
+export interface Permit {
   decision: 'allowed' | 'public';
   /** Absent when a public path is opened by nobody in particular. */
   principal?: Principal;
@@ -32,7 +32,7 @@ function checkReply(headers: readonly string[]): string[] {
 }
 
 /** A check always answers with every header: some proxies keep the visitor's own where one is missing. */
-export const ANONYMOUS: Pass = {
+export const ANONYMOUS: Permit = {
   decision: 'public',
   forUpstream: [],
   forCheck: checkReply(IDENTITY_HEADERS.flatMap((name) => [name, ''])),
@@ -42,12 +42,12 @@ function headerText(text: string): string {
   return text.replace(/[^ -~]+|%/gu, encodeURIComponent);
 }
 
-export async function writePass(identity: Identity, key: SigningKey, app: App, principal: Principal): Promise<Pass> {
+export async function writePermit(core: Core, key: SigningKey, app: App, principal: Principal): Promise<Permit> {
   const { id, email, name, role, groups } = principal.user;
-  const now = Math.floor(identity.clock() / SECOND);
+  const now = Math.floor(core.clock() / SECOND);
   const jwt = await new SignJWT({ email, name, role, groups })
     .setProtectedHeader({ alg: 'ES256', typ: 'JWT', kid: key.publicJwk.kid })
-    .setIssuer(identity.settings.serverUrl)
+    .setIssuer(core.settings.serverUrl)
     .setAudience(app.url)
     .setSubject(id)
     .setIssuedAt(now)

@@ -4,39 +4,39 @@ import { exportJWK } from 'jose/key/export';
 import { generateKeyPair } from 'jose/key/generate/keypair';
 import { importJWK } from 'jose/key/import';
 import type { Knex } from 'knex';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 
 export interface SigningKey {
   privateKey: CryptoKey;
   publicJwk: JWK & { kid: string };
 }
 
-async function storedKey(identity: Identity, db: Knex): Promise<JWK | undefined> {
-  for (const sealed of await db('signing_keys').orderBy('created_at').pluck('sealed_key')) {
-    const text = await identity.secrets.unseal(sealed);
+async function storedKey(core: Core, db: Knex): Promise<JWK | undefined> {
+  for (const encrypted of await db('signing_keys').orderBy('created_at').pluck('sealed_key')) {
+    const text = await core.secrets.decrypt(encrypted);
     if (text !== undefined) return JSON.parse(text);
   }
   return undefined;
 }
 
-async function generateKey(identity: Identity, tx: Knex.Transaction): Promise<JWK> {
+async function generateKey(core: Core, tx: Knex.Transaction): Promise<JWK> {
   if (await tx('signing_keys').first('id')) {
-    identity.log.warn('ENCRYPTION_KEY does not open the stored signing key, so a new one is generated and published');
+    core.log.warn('ENCRYPTION_KEY does not open the stored signing key, so a new one is generated and published');
   }
   const jwk = await exportJWK((await generateKeyPair('ES256', { extractable: true })).privateKey);
-  const sealed = await identity.secrets.seal(JSON.stringify(jwk));
+  const encrypted = await core.secrets.encrypt(JSON.stringify(jwk));
   await tx('signing_keys').insert({
     id: await calculateJwkThumbprint(jwk),
-    sealed_key: sealed,
-    created_at: identity.clock(),
+    sealed_key: encrypted,
+    created_at: core.clock(),
   });
   return jwk;
 }
 
-async function loadKey(identity: Identity): Promise<SigningKey> {
+async function loadKey(core: Core): Promise<SigningKey> {
   const jwk =
-    (await storedKey(identity, identity.db.read)) ??
-    (await identity.db.write(async (tx) => (await storedKey(identity, tx)) ?? generateKey(identity, tx)));
+    (await storedKey(core, core.db.read)) ??
+    (await core.db.write(async (tx) => (await storedKey(core, tx)) ?? generateKey(core, tx)));
   const { kty, crv, x, y } = jwk;
   return {
     privateKey: (await importJWK(jwk, 'ES256')) as CryptoKey,
@@ -45,10 +45,10 @@ async function loadKey(identity: Identity): Promise<SigningKey> {
 }
 
 /** The key is generated once, by whichever replica first needs it. */
-export function createSigningKey(identity: Identity): () => Promise<SigningKey> {
+export function createSigningKey(core: Core): () => Promise<SigningKey> {
   let key: Promise<SigningKey> | undefined;
   return () => {
-    key ??= loadKey(identity).catch((error: unknown) => {
+    key ??= loadKey(core).catch((error: unknown) => {
       key = undefined;
       throw error;
     });

@@ -18,14 +18,14 @@ import { gateUrl, redirect, returnPath, sendDenial, sendProblem } from '../repli
 /** Long-lived, so that tabs which open together share one. It names a browser and nobody in it. */
 const NONCE_LIFETIME = 30 * DAY;
 
-interface Wish {
+interface Destination {
   next: string;
   nonceHash: string;
 }
 
 // Both are bound to the app. The browser is told by its nonce, which only the app's host can read.
-const WISH: AttemptKind<Wish> = { purpose: 'app wish', lifetime: HOUR };
-const CODE: AttemptKind<Wish & { sessionId: string }> = { purpose: 'app code', lifetime: MINUTE };
+const STARTED: AttemptKind<Destination> = { purpose: 'app wish', lifetime: HOUR };
+const CODE: AttemptKind<Destination & { sessionId: string }> = { purpose: 'app code', lifetime: MINUTE };
 
 type Step = (parts: GateParts, request: AppRequest, query: URLSearchParams, res: ServerResponse) => Promise<void>;
 
@@ -50,16 +50,18 @@ export const start: Step = async (parts, request, query, res) => {
 
   const held = readCookie(req.headers.cookie, app.nonceCookie);
   const nonce = held && /^[\w-]{43}$/.test(held) ? held : randomSecret();
-  const { address } = services.clientOf(req);
-  const wish = await beginAttempt(services, WISH, {
+  const { ip } = services.clientOf(req);
+  const destination = await beginAttempt(services, STARTED, {
     binding: app.url,
-    address,
+    ip,
     data: { next, nonceHash: sha256(nonce) },
   });
   const cookie = cookieLine(app.nonceCookie, nonce, { seconds: NONCE_LIFETIME / SECOND, secure: app.secure });
-  redirect(res, `${services.settings.serverUrl}/auth/gate?${new URLSearchParams({ app: app.name, attempt: wish })}`, [
-    cookie,
-  ]);
+  redirect(
+    res,
+    `${services.settings.serverUrl}/auth/gate?${new URLSearchParams({ app: app.name, attempt: destination })}`,
+    [cookie],
+  );
 };
 
 export function handOffRoutes(router: Routes, { services, apps }: GateParts): void {
@@ -69,14 +71,14 @@ export function handOffRoutes(router: Routes, { services, apps }: GateParts): vo
       refuseToken(principal, "be exchanged for an app's cookie");
       const app = apps.all.find(({ name }) => name === queryParam(ctx, 'app'));
       if (!app) throw new Problem(403, 'unknown_app', 'That is not one of the apps that Gatehouse protects.');
-      const wish = await readAttempt(services, WISH, queryParam(ctx, 'attempt') ?? '', app.url);
-      if (!wish) return ctx.redirect(gateUrl(app, 'callback'));
+      const destination = await readAttempt(services, STARTED, queryParam(ctx, 'attempt') ?? '', app.url);
+      if (!destination) return ctx.redirect(gateUrl(app, 'callback'));
 
-      const { address } = services.clientOf(ctx.req);
+      const { ip } = services.clientOf(ctx.req);
       const code = await beginAttempt(services, CODE, {
         binding: app.url,
-        address,
-        data: { ...wish, sessionId: principal.credentialId },
+        ip,
+        data: { ...destination, sessionId: principal.credentialId },
       });
       ctx.redirect(`${gateUrl(app, 'callback')}?code=${code}`);
     }),

@@ -3,23 +3,23 @@ import { notFound, Problem } from '../../http/errors/problem.ts';
 import { readAssets } from '../../http/pages/assets.ts';
 import { GATE_PATH } from '../apps.ts';
 import type { AppRequest } from '../check/credentials.ts';
-import { isPass } from '../check/decide.ts';
+import { isPermit } from '../check/decide.ts';
 import type { GateParts } from '../check/guard.ts';
 import { send, sendDenial } from '../replies.ts';
 import { arrive, callback, start } from './hand-off.ts';
 import { logout } from './logout.ts';
 
 /** nginx throws a check's body away, and shows this page in place of its own 403. */
-async function refused({ services, judge }: GateParts, request: AppRequest, res: ServerResponse): Promise<void> {
-  const ruling = await judge({ ...request, uri: '' });
-  if (isPass(ruling) || ruling.decision === 'sign_in') {
+async function refused({ services, decide }: GateParts, request: AppRequest, res: ServerResponse): Promise<void> {
+  const outcome = await decide({ ...request, uri: '' });
+  if (isPermit(outcome) || outcome.decision === 'sign_in') {
     throw new Problem(
       403,
       'forbidden',
       `The request for ${request.app.name} was refused. Gatehouse's log may say why.`,
     );
   }
-  sendDenial(services, res, request, ruling);
+  sendDenial(services, res, request, outcome);
 }
 
 /** Answers `/_gatehouse/…` on an app's host. */

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
 import type { AppRequest } from '../check/credentials.ts';
-import { IDENTITY_HEADERS, type Pass } from '../check/identity-headers.ts';
+import { IDENTITY_HEADERS, type Permit } from '../check/identity-headers.ts';
 
 const HOP_BY_HOP = new Set([
   'connection',
@@ -55,7 +55,7 @@ function namedByConnection(connection: string | string[] | undefined): string[] 
 }
 
 /** A flat list of names and values. The identity comes last, out of reach of all that a visitor sent. */
-export function headersForUpstream({ app, req }: AppRequest, pass: Pass, address: string): string[] {
+export function headersForUpstream({ app, req }: AppRequest, permit: Permit, ip: string): string[] {
   const { rawHeaders, headers } = req;
   const host = headers.host ?? app.hostname;
   const oneHop = namedByConnection(headers.connection);
@@ -63,7 +63,7 @@ export function headersForUpstream({ app, req }: AppRequest, pass: Pass, address
     'Host',
     host,
     'X-Forwarded-For',
-    address,
+    ip,
     'X-Forwarded-Host',
     host,
     'X-Forwarded-Proto',
@@ -83,7 +83,7 @@ export function headersForUpstream({ app, req }: AppRequest, pass: Pass, address
     .join(';')
     .trim();
   if (cookies) list.push('Cookie', cookies);
-  list.push(...pass.forUpstream);
+  list.push(...permit.forUpstream);
   return list;
 }
 

@@ -18,13 +18,13 @@ export interface OpenStreams {
   close(): void;
 }
 
-/** Judges every open stream again each second, and ends those whose person would no longer get in. */
+/** Checks every open stream again each second, and ends those whose person would no longer get in. */
 export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams {
   const all = new Set<OpenStream>();
-  const beingJudged = new WeakSet<OpenStream>();
+  const beingChecked = new WeakSet<OpenStream>();
 
   async function review(stream: OpenStream, admitted: Principal): Promise<void> {
-    beingJudged.add(stream);
+    beingChecked.add(stream);
     try {
       const principal = await visitors.refresh(stream.request, admitted);
       if (!principal || !mayOpen(stream.request.app, principal.user)) stream.end();
@@ -32,11 +32,11 @@ export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams
       services.warnSparingly('stream', { err }, 'ended an open stream whose person could not be confirmed');
       stream.end();
     }
-    beingJudged.delete(stream);
+    beingChecked.delete(stream);
   }
 
   const timer = setInterval(() => {
-    for (const stream of all) if (stream.principal && !beingJudged.has(stream)) void review(stream, stream.principal);
+    for (const stream of all) if (stream.principal && !beingChecked.has(stream)) void review(stream, stream.principal);
   }, SECOND).unref();
   return { all, close: () => clearInterval(timer) };
 }

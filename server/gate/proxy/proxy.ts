@@ -8,7 +8,7 @@ import { Problem } from '../../http/errors/problem.ts';
 import { hasBody } from '../../http/request/body.ts';
 import type { AppRequest } from '../check/credentials.ts';
 import { type GateParts, guard } from '../check/guard.ts';
-import type { Pass } from '../check/identity-headers.ts';
+import type { Permit } from '../check/identity-headers.ts';
 import { sendProblem } from '../replies.ts';
 import { headersForUpstream } from './headers.ts';
 import { watchOpenStreams } from './open-streams.ts';
@@ -44,7 +44,7 @@ export function createProxy(parts: GateParts): AppProxy {
   const ownMark = `gatehouse-${randomUUID()}`;
   const streams = watchOpenStreams(parts);
 
-  function forward(pass: Pass, res: ServerResponse, request: AppRequest, webSocket = false): void {
+  function forward(permit: Permit, res: ServerResponse, request: AppRequest, webSocket = false): void {
     const { app, method, uri, req } = request;
     const upstream = upstreams.get(app);
     if (!upstream || res.destroyed || req.socket.destroyed) return void res.destroy();
@@ -53,7 +53,7 @@ export function createProxy(parts: GateParts): AppProxy {
       return void sendProblem(services, res, new Problem(508, 'proxy_loop', detail));
     }
 
-    const headers = headersForUpstream(request, pass, services.clientOf(req).address);
+    const headers = headersForUpstream(request, permit, services.clientOf(req).ip);
     headers.push('CDN-Loop', ownMark);
     const options: Dispatcher.DispatchOptions & { servername: string } = {
       method,
@@ -66,7 +66,7 @@ export function createProxy(parts: GateParts): AppProxy {
     };
     const send = (): void => void upstream.pool.dispatch(options, relay);
     const repeatable = options.body === null && isSafeMethod(method);
-    const relay = new Relay(services, request, res, pass.principal, repeatable ? send : undefined);
+    const relay = new Relay(services, request, res, permit.principal, repeatable ? send : undefined);
     streams.all.add(relay);
     res.on('close', () => {
       streams.all.delete(relay);
@@ -77,7 +77,7 @@ export function createProxy(parts: GateParts): AppProxy {
 
   return {
     request: (request, res) => guard(parts, request, res, forward),
-    webSocket: (request, res) => guard(parts, request, res, (pass) => forward(pass, res, request, true)),
+    webSocket: (request, res) => guard(parts, request, res, (permit) => forward(permit, res, request, true)),
     endWebSockets() {
       for (const stream of streams.all) if (stream.isWebSocket) stream.end();
     },

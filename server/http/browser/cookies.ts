@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { TLSSocket } from 'node:tls';
 import type { Context as KoaContext } from 'koa';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { SECOND } from '../../core/time.ts';
 import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../../identity/sessions/jwt.ts';
@@ -43,7 +43,7 @@ export function cookieLine(
 }
 
 /** `X-Forwarded-Proto` counts from any peer: a forged one only makes the forger's own cookie stricter. */
-export function isSecure({ settings }: Identity, req: IncomingMessage): boolean {
+export function isSecure({ settings }: Core, req: IncomingMessage): boolean {
   return (
     (req.socket as TLSSocket).encrypted === true ||
     /^\s*https\b/i.test(String(req.headers['x-forwarded-proto'])) ||
@@ -55,27 +55,21 @@ function cookieLines({ res }: Exchange): string[] {
   return [res.getHeader('set-cookie') ?? []].flat().map(String);
 }
 
-function writeSessionCookie(identity: Identity, exchange: Exchange, jwt: string, id: string, seconds: number): void {
-  const options = { seconds, secure: isSecure(identity, exchange.req) };
+function writeSessionCookie(core: Core, exchange: Exchange, jwt: string, id: string, seconds: number): void {
+  const options = { seconds, secure: isSecure(core, exchange.req) };
   const lines = [cookieLine(SESSION_COOKIE, jwt, options)];
   if (options.secure) lines.push(cookieLine(SESSION_ID_COOKIE, id, options));
   exchange.res.setHeader('Set-Cookie', [...cookieLines(exchange), ...lines]);
   exchange.res.setHeader('Cache-Control', NO_STORE);
 }
 
-export async function setSessionCookie(identity: Identity, exchange: Exchange, principal: Principal): Promise<void> {
-  const jwt = await signSessionJwt(identity, principal, GATEHOUSE_AUDIENCE);
-  writeSessionCookie(
-    identity,
-    exchange,
-    jwt,
-    principal.credentialId,
-    (principal.expiresAt - identity.clock()) / SECOND,
-  );
+export async function setSessionCookie(core: Core, exchange: Exchange, principal: Principal): Promise<void> {
+  const jwt = await signSessionJwt(core, principal, GATEHOUSE_AUDIENCE);
+  writeSessionCookie(core, exchange, jwt, principal.credentialId, (principal.expiresAt - core.clock()) / SECOND);
 }
 
-export function clearSessionCookie(identity: Identity, exchange: Exchange): void {
-  writeSessionCookie(identity, exchange, '', '', 0);
+export function clearSessionCookie(core: Core, exchange: Exchange): void {
+  writeSessionCookie(core, exchange, '', '', 0);
 }
 
 export function sessionCookieIsWritten(exchange: Exchange): boolean {

@@ -51,10 +51,10 @@ export function recordRefusal(services: Services, ctx: Pick<KoaContext, 'req' | 
   const principal = services.visits.get(req)?.principal;
   if (reason === 'token_not_allowed' && principal) {
     const { method, user } = principal;
-    const { address } = services.clientOf(req);
-    services.backlog.refused({ action: 'access.denied', method, reason, target: user.email, address });
+    const { ip } = services.clientOf(req);
+    services.deferred.refused({ action: 'access.denied', method, reason, target: user.email, ip });
   } else if (WORTH_A_WARNING.includes(reason)) {
-    const { address } = services.clientOf(req);
-    services.warnSparingly(reason, { reason, path: ctx.path.slice(0, 200), address }, 'request refused');
+    const { ip } = services.clientOf(req);
+    services.warnSparingly(reason, { reason, path: ctx.path.slice(0, 200), address: ip }, 'request refused');
   }
 }

@@ -1,6 +1,6 @@
 import { STATUS_CODES } from 'node:http';
-import { StandingLostError } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import { RightsLostError } from '../../core/commit.ts';
+import type { Core } from '../../core/core.ts';
 import { isUnavailable } from '../../db/failures.ts';
 import type { RateLimited } from '../../identity/limits/guesses.ts';
 
@@ -42,15 +42,15 @@ export function rateLimited({ retryAfter }: Pick<RateLimited, 'retryAfter'>, wha
 }
 
 /** What to tell the visitor about anything thrown. The cause goes to the log, and only there. */
-export function toProblem(identity: Identity, error: unknown): Problem {
+export function toProblem(core: Core, error: unknown): Problem {
   if (error instanceof Problem) return error;
-  if (error instanceof StandingLostError) {
+  if (error instanceof RightsLostError) {
     return error.lost === 'role'
       ? new Problem(403, 'forbidden', 'Your role was lowered in the meantime, so nothing was changed.')
       : new Problem(401, 'unauthenticated', 'Your session or token ended in the meantime, so nothing was changed.');
   }
   if (isUnavailable(error)) {
-    identity.warnSparingly(
+    core.warnSparingly(
       'unavailable',
       { err: error },
       'refused a request: the database is unavailable or the server is too busy',
@@ -59,6 +59,6 @@ export function toProblem(identity: Identity, error: unknown): Problem {
       'Sign-in is unavailable: the database cannot be used or the server is too busy. Try again in a moment.';
     return new Problem(503, 'unavailable', detail, { 'Retry-After': '5' });
   }
-  identity.log.error({ err: error }, 'a request failed');
+  core.log.error({ err: error }, 'a request failed');
   return new Problem(500, 'internal_error', 'Something went wrong on the server. The cause is in its log.');
 }

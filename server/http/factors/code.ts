@@ -17,7 +17,7 @@ export async function passCode(
   proof: Proof,
   code: string,
 ): Promise<Problem | undefined> {
-  const outcome = await checkCode(services, proof, code, services.clientOf(ctx.req).address);
+  const outcome = await checkCode(services, proof, code, services.clientOf(ctx.req).ip);
   if (outcome.ok) {
     const { user, recoveryCodesLeft: left } = outcome;
     if (left !== undefined) tellOwner(services, user, `A recovery code was used to sign in. You have ${left} left.`);

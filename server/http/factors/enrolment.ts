@@ -33,7 +33,7 @@ export function factorProblem({ reason }: { reason: keyof typeof REFUSALS }): Pr
 }
 
 export function ownerOf(services: Services, ctx: Context, user: Owner['user'], authority: Owner['authority']): Owner {
-  return { user, authority, address: services.clientOf(ctx.req).address, browserSecret: browserSecret(ctx) };
+  return { user, authority, ip: services.clientOf(ctx.req).ip, browserSecret: browserSecret(ctx) };
 }
 
 /** What `parts/totp-offer.njk` shows as `offer`. A form that comes back with an error keeps its seed. */

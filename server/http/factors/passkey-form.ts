@@ -14,7 +14,7 @@ export const PASSKEY_REFUSALS: Record<PasskeyRefusal, string> = {
 };
 
 export function askedBrowser(services: Services, ctx: Context, userId?: string): Asked {
-  return { browserSecret: browserSecret(ctx), address: services.clientOf(ctx.req).address, userId };
+  return { browserSecret: browserSecret(ctx), ip: services.clientOf(ctx.req).ip, userId };
 }
 
 export function postedAnswer(ctx: Context): Answer {

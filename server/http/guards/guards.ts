@@ -37,8 +37,8 @@ async function admit(
   }
   if (hasRole(principal.user, role)) return principal;
   const { method, user } = principal;
-  const { address } = services.clientOf(ctx.req);
-  services.backlog.refused({ action: 'access.denied', method, reason: `needs_${role}`, target: user.email, address });
+  const { ip } = services.clientOf(ctx.req);
+  services.deferred.refused({ action: 'access.denied', method, reason: `needs_${role}`, target: user.email, ip });
   throw new Problem(
     403,
     'forbidden',

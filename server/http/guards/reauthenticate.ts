@@ -31,8 +31,8 @@ export async function reauthenticate(
   if (needed === 'stale') {
     return new Problem(403, 'recent_sign_in_required', 'This needs a sign-in from the last 10 minutes.');
   }
-  const { address } = services.clientOf(ctx.req);
-  const checked = await checkPassword(services, principal.user.email, formField(ctx, 'current_password'), address);
+  const { ip } = services.clientOf(ctx.req);
+  const checked = await checkPassword(services, principal.user.email, formField(ctx, 'current_password'), ip);
   if (checked.ok) return undefined;
   return checked.reason === 'rate_limited'
     ? rateLimited(checked)

@@ -29,7 +29,7 @@ export async function cookieSession(services: Services, req: IncomingMessage): P
   return sessionAmong(services, readCookies(cookie, SESSION_COOKIE), GATEHOUSE_AUDIENCE, id);
 }
 
-function judgeCredentials(services: Services, req: IncomingMessage): Promise<Principal | undefined> {
+function readCredentials(services: Services, req: IncomingMessage): Promise<Principal | undefined> {
   const bearer = bearerToken(req);
   if (bearer === undefined) return cookieSession(services, req);
   return bearer.startsWith(TOKEN_PREFIX)
@@ -41,7 +41,7 @@ function judgeCredentials(services: Services, req: IncomingMessage): Promise<Pri
 export async function identify(services: Services, req: IncomingMessage): Promise<Principal | undefined> {
   const visit = visitOf(services, req);
   if (visit.failure) throw visit.failure;
-  if (visit.principal === undefined) visit.principal = (await judgeCredentials(services, req)) ?? null;
+  if (visit.principal === undefined) visit.principal = (await readCredentials(services, req)) ?? null;
   // The exchange decides before the body is read, and a sender can hold that back until after a revocation.
   else if (visit.principal && visit.principal.method !== 'token' && !isSafeMethod(req.method))
     visit.principal = (await currentSession(services, visit.principal.credentialId)) ?? null;
@@ -49,7 +49,7 @@ export async function identify(services: Services, req: IncomingMessage): Promis
 }
 
 export function actorOf(services: Services, req: IncomingMessage, { user, method, credentialId }: Principal): Actor {
-  const { address } = services.clientOf(req);
+  const { ip } = services.clientOf(req);
   const tokenId = method === 'token' ? credentialId : undefined;
-  return { name: user.email, userId: user.id, address, tokenId, admittedAs: { credentialId, role: user.role } };
+  return { name: user.email, userId: user.id, ip, tokenId, admittedAs: { credentialId, role: user.role } };
 }

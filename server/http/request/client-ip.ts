@@ -7,18 +7,18 @@ export function createClientReader(trustedProxies: string[]): Pick<Services, 'is
   const inRanges = proxyaddr.compile(trustedProxies);
   // Nearly every request comes from the same proxy, and parsing its address would cost more than the rest of a check.
   let lastTrusted: string | undefined;
-  const trust = (address: string): boolean => {
-    if (address !== lastTrusted && inRanges(address, 0)) lastTrusted = address;
-    return address === lastTrusted;
+  const trust = (ip: string): boolean => {
+    if (ip !== lastTrusted && inRanges(ip, 0)) lastTrusted = ip;
+    return ip === lastTrusted;
   };
   return {
-    isTrustedProxy: (address) => address !== undefined && trust(address),
+    isTrustedProxy: (ip) => ip !== undefined && trust(ip),
     clientOf(req: IncomingMessage) {
       // The chain runs from the socket outwards, and stops at the first hop that is no trusted proxy.
       const chain = req.socket.remoteAddress ? proxyaddr.all(req, trust) : [];
       const hops = chain.map((hop) => hop.replace(/^\[(.+)\]:\d+$|^([\d.]+):\d+$/, '$1$2').replace(/%.*/, ''));
-      const address = hops.findLast((hop) => isIP(hop) !== 0) ?? 'unknown';
-      return { address: address.replace(/^::ffff:(?=\d+\.)/i, ''), userAgent: req.headers['user-agent'] };
+      const ip = hops.findLast((hop) => isIP(hop) !== 0) ?? 'unknown';
+      return { ip: ip.replace(/^::ffff:(?=\d+\.)/i, ''), userAgent: req.headers['user-agent'] };
     },
   };
 }

@@ -2,7 +2,7 @@ import type { Knex } from 'knex';
 import { z } from 'zod';
 import { lowerAscii } from '../../config/emails.ts';
 import type { AuditAction, AuditDetail } from '../../core/audit-actions.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { type Page, type Paging, pageOf } from '../../core/paging.ts';
 import { isoTime } from '../../core/time.ts';
 import type { AuditRow } from '../../db/tables.ts';
@@ -59,8 +59,8 @@ async function edgeId(db: Knex, side: 'since' | 'until', time: number): Promise<
 }
 
 /** Each query walks one index that ends in `id`. The `+ 0` and `|| ''` keep the planner from choosing another. */
-async function openReader({ db: { read }, backlog }: Identity, filter: AuditFilter): Promise<Reader> {
-  await backlog.flush();
+async function openReader({ db: { read }, deferred }: Core, filter: AuditFilter): Promise<Reader> {
+  await deferred.flush();
   const { user, action, since, until } = filter;
   const person = user && ((await findUser(read, { id: user }))?.email ?? lowerAscii(user));
   // Access or a provider may have named them by the twin of their address.
@@ -87,15 +87,15 @@ async function openReader({ db: { read }, backlog }: Identity, filter: AuditFilt
 }
 
 /** Newest first. */
-export async function listAudit(identity: Identity, query: AuditFilter & Paging<number>): Promise<Page<AuditEntry>> {
-  const readRows = await openReader(identity, query);
+export async function listAudit(core: Core, query: AuditFilter & Paging<number>): Promise<Page<AuditEntry>> {
+  const readRows = await openReader(core, query);
   const page = pageOf(await readRows(query.limit + 1, query.cursor), query.limit, (row) => row.id);
   return { ...page, items: toEntries(page.items) };
 }
 
 /** Every match, newest first. Between batches no connection is held, so a slow download blocks nobody. */
-export async function exportAudit(identity: Identity, filter: AuditFilter): Promise<AsyncIterable<AuditEntry[]>> {
-  const readRows = await openReader(identity, filter);
+export async function exportAudit(core: Core, filter: AuditFilter): Promise<AsyncIterable<AuditEntry[]>> {
+  const readRows = await openReader(core, filter);
   // Read now, while a failure can still be answered with an error.
   const first = await readRows(EXPORT_BATCH);
   return (async function* batches() {

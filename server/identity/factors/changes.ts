@@ -1,18 +1,18 @@
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import type { User } from '../../core/user.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { endSessions, liveSessions } from '../sessions/sessions.ts';
-import { findUser, renewStamp, toUser } from '../users/users.ts';
+import { type CheckedUser, credentialsAreUnchanged, findUser, toUser, voidPendingSignIns } from '../users/users.ts';
 import { hasSecondFactor, mustHaveSecondFactor, secondFactorsOf } from './second-factor.ts';
 
 /** Someone who changes their own second factors, in one browser. */
 export interface Owner {
   user: Pick<User, 'id' | 'email' | 'name'>;
-  /** Their session or, when they must enrol before they get one, the stamp under which their first factor passed. */
-  authority: { sessionId: string } | { stamp: string };
-  address: string;
+  /** Their session or, when they must enrol before they get one, the first factor that they have passed. */
+  authority: { sessionId: string } | { firstFactor: CheckedUser };
+  ip: string;
   browserSecret: string;
 }
 
@@ -26,29 +26,29 @@ export function bindingOf({ user, authority, browserSecret }: Owner): string {
   return JSON.stringify([browserSecret, user.id, authority]);
 }
 
-async function mayChange(identity: Identity, { tx, now }: Change, { authority }: Owner, user: UserRow) {
+async function mayChange(core: Core, { tx, now }: Change, { authority }: Owner, user: UserRow) {
   if (user.deactivated_at !== null) return false;
   if ('sessionId' in authority) {
     return (await liveSessions(tx, now, { id: authority.sessionId, user_id: user.id })).length > 0;
   }
   // Once there is a factor, the first factor alone must not be able to add another beside it.
   return (
-    user.stamp === authority.stamp &&
-    mustHaveSecondFactor(identity.settings, user) &&
+    credentialsAreUnchanged(user, authority.firstFactor) &&
+    mustHaveSecondFactor(core.settings, user) &&
     !(await hasSecondFactor(tx, user.id))
   );
 }
 
 /** Runs `work` if the owner's authority still stands inside the transaction. */
 export function changeFactors<T>(
-  identity: Identity,
+  core: Core,
   owner: Owner,
   work: (change: Change, user: UserRow) => Promise<T>,
 ): Promise<T | Refused<'credentials_changed'>> {
-  const actor = { name: owner.user.email, userId: owner.user.id, address: owner.address };
-  return commit<T | Refused<'credentials_changed'>>(identity, actor, async (change) => {
+  const actor = { name: owner.user.email, userId: owner.user.id, ip: owner.ip };
+  return commit<T | Refused<'credentials_changed'>>(core, actor, async (change) => {
     const user = await findUser(change.tx, { id: owner.user.id });
-    if (user && (await mayChange(identity, change, owner, user))) return work(change, user);
+    if (user && (await mayChange(core, change, owner, user))) return work(change, user);
     return { ok: false, reason: 'credentials_changed' };
   });
 }
@@ -64,11 +64,11 @@ export function factorCount({ totp, passkeys }: { totp: boolean; passkeys: numbe
 }
 
 export function removeFactor(
-  identity: Identity,
+  core: Core,
   owner: Owner,
   factor: 'totp' | { passkeyId: string },
 ): Promise<{ ok: true } | Refused<FactorRefusal>> {
-  return changeFactors(identity, owner, async (change, user): Promise<{ ok: true } | Refused<FactorRefusal>> => {
+  return changeFactors(core, owner, async (change, user): Promise<{ ok: true } | Refused<FactorRefusal>> => {
     const { tx } = change;
     const rows = () =>
       factor === 'totp'
@@ -77,11 +77,11 @@ export function removeFactor(
     const row = await rows().first();
     if (!row) return { ok: false, reason: 'not_found' };
     const isLast = factorCount(await secondFactorsOf(tx, user.id)) === 1;
-    if (isLast && mustHaveSecondFactor(identity.settings, user)) return { ok: false, reason: 'last_factor' };
+    if (isLast && mustHaveSecondFactor(core.settings, user)) return { ok: false, reason: 'last_factor' };
 
     await rows().delete();
     if (isLast) await tx('recovery_codes').where({ user_id: user.id }).delete();
-    await renewStamp(change, user);
+    await voidPendingSignIns(change, user);
     await change.audit(factor === 'totp' ? 'totp.removed' : 'passkey.removed', user.email, { name: row.name });
     return { ok: true };
   });
@@ -89,11 +89,11 @@ export function removeFactor(
 
 /** For a lost device. Its sessions may be in the wrong hands too, so they end with it. */
 export function resetSecondFactor(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   userId: string,
 ): Promise<{ ok: true; user: User } | Refused<'not_found' | 'token_not_allowed'>> {
-  return commit(identity, actor, async (change) => {
+  return commit(core, actor, async (change) => {
     if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
     const row = await findUser(change.tx, { id: userId });
     if (!row) return { ok: false, reason: 'not_found' };

@@ -1,12 +1,12 @@
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { DAY, HOUR } from '../../core/time.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { addToCounter, type Counter, readCounter } from '../limits/counters.ts';
 import { limitGuess, type RateLimited } from '../limits/guesses.ts';
 import type { Proof } from '../sessions/sessions.ts';
-import { findUser } from '../users/users.ts';
+import { credentialsAreUnchanged, findUser } from '../users/users.ts';
 import { spendRecoveryCode } from './recovery-codes.ts';
 import { stepOf, totpDigits } from './totp.ts';
 
@@ -41,19 +41,19 @@ async function countWrongCode({ tx, now }: Change, totp: TotpRow): Promise<boole
   return stops;
 }
 
-async function judge(identity: Identity, change: Change, proof: Proof, code: string): Promise<CodeOutcome> {
+async function spendCode(core: Core, change: Change, proof: Proof, code: string): Promise<CodeOutcome> {
   const { tx, now } = change;
   const user = await findUser(tx, { id: proof.user.id });
-  if (user?.stamp !== proof.user.stamp) return { ok: false, reason: 'credentials_changed' };
+  if (!user || !credentialsAreUnchanged(user, proof.user)) return { ok: false, reason: 'credentials_changed' };
   const totp: TotpRow | undefined = await tx('totp').where({ user_id: user.id }).first();
   const stop = totp && (await readCounter(tx, now, countersFor(totp).stop));
 
   if (totp && totpDigits(code)) {
     if (stop?.count) return { ok: false, reason: 'totp_stopped', retryAfter: stop.retryAfter };
-    const seed = await identity.secrets.unseal(totp.sealed_seed);
+    const seed = await core.secrets.decrypt(totp.sealed_seed);
     if (seed === undefined) {
       const message = 'cannot read a TOTP seed: it was stored under another ENCRYPTION_KEY';
-      identity.warnSparingly('totp seed', { email: user.email }, message);
+      core.warnSparingly('totp seed', { email: user.email }, message);
       return { ok: false, reason: 'seed_unreadable' };
     }
     const step = await stepOf(seed, code, now, totp.last_step);
@@ -70,15 +70,15 @@ async function judge(identity: Identity, change: Change, proof: Proof, code: str
 }
 
 /** Checks and spends a TOTP code or a recovery code, for someone whose first factor has passed. */
-export async function checkCode(identity: Identity, proof: Proof, code: string, address: string): Promise<CodeOutcome> {
+export async function checkCode(core: Core, proof: Proof, code: string, ip: string): Promise<CodeOutcome> {
   const { user, method } = proof;
   let outcome: CodeOutcome = { ok: false, reason: 'wrong_code' };
-  const guess = await limitGuess(identity, { account: user.email, address, method }, async () => {
+  const guess = await limitGuess(core, { account: user.email, ip, method }, async () => {
     // One transaction, so that of two requests with the same code only the first finds it unspent.
-    const actor = { name: user.email, userId: user.id, address };
-    outcome = await commit(identity, actor, (change) => judge(identity, change, proof, code));
+    const actor = { name: user.email, userId: user.id, ip };
+    outcome = await commit(core, actor, (change) => spendCode(core, change, proof, code));
     if (outcome.ok) return true;
-    identity.backlog.refused({ method, reason: outcome.reason, target: user.email, address });
+    core.deferred.refused({ method, reason: outcome.reason, target: user.email, ip });
     // A code that was never looked at is no failed guess.
     return outcome.reason === 'wrong_code' ? undefined : true;
   });

@@ -1,11 +1,17 @@
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { MINUTE } from '../../core/time.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { type AttemptKind, beginAttempt, spendAttempt } from '../sessions/attempts.ts';
 import { findUser } from '../users/users.ts';
 import { type PasskeyRow, passkeysOf } from './passkeys.ts';
-import { type Answer, assertionOptions, readAssertion, userHandleOf, verifyAssertion } from './webauthn.ts';
+import {
+  type Answer,
+  authenticationOptions,
+  readAuthentication,
+  userHandleOf,
+  verifyAuthentication,
+} from './webauthn.ts';
 
 /** The attempt's secret name serves as the challenge. */
 const CHALLENGE: AttemptKind<true> = { purpose: 'passkey challenge', lifetime: 10 * MINUTE };
@@ -13,7 +19,7 @@ const CHALLENGE: AttemptKind<true> = { purpose: 'passkey challenge', lifetime: 1
 /** The browser that is asked for a passkey. `userId` is set when only that person's will do. */
 export interface Asked {
   browserSecret: string;
-  address: string;
+  ip: string;
   userId?: string;
 }
 
@@ -25,35 +31,35 @@ function bindingOf({ browserSecret, userId }: Asked): string {
 }
 
 /** Returns the options for `navigator.credentials.get`. */
-export async function askForPasskey(identity: Identity, asked: Asked): Promise<object> {
-  const { address, userId } = asked;
-  const challenge = await beginAttempt(identity, CHALLENGE, { binding: bindingOf(asked), address, data: true });
-  return assertionOptions(identity.settings, challenge, userId ? await passkeysOf(identity.db.read, userId) : []);
+export async function askForPasskey(core: Core, asked: Asked): Promise<object> {
+  const { ip, userId } = asked;
+  const challenge = await beginAttempt(core, CHALLENGE, { binding: bindingOf(asked), ip, data: true });
+  return authenticationOptions(core.settings, challenge, userId ? await passkeysOf(core.db.read, userId) : []);
 }
 
 /** Undefined if the passkey was removed, or its counter passed by another use, while its signature was checked. */
-function recordUse(identity: Identity, passkey: PasskeyRow, counter: number): Promise<UserRow | undefined> {
-  return identity.db.write(async (tx) => {
+function recordUse(core: Core, passkey: PasskeyRow, counter: number): Promise<UserRow | undefined> {
+  return core.db.write(async (tx) => {
     const updated = await tx('passkeys')
       .where({ id: passkey.id })
       // Passkeys that sync between devices always count zero.
       .where('counter', '<', Math.max(counter, 1))
-      .update({ counter, last_used_at: identity.clock() });
+      .update({ counter, last_used_at: core.clock() });
     return updated ? findUser(tx, { id: passkey.user_id }) : undefined;
   });
 }
 
 /** Whether its owner is active is for `startSession` to judge, as with every way in. */
-export async function checkPasskey(identity: Identity, asked: Asked, answer: Answer): Promise<PasskeyOutcome> {
-  const { read } = identity.db;
+export async function checkPasskey(core: Core, asked: Asked, answer: Answer): Promise<PasskeyOutcome> {
+  const { read } = core.db;
   async function refuse(reason: PasskeyRefusal, userId = asked.userId): Promise<PasskeyOutcome> {
     const target = userId && (await findUser(read, { id: userId }))?.email;
-    identity.backlog.refused({ method: 'passkey', reason, target, address: asked.address });
+    core.deferred.refused({ method: 'passkey', reason, target, ip: asked.ip });
     return { ok: false, reason };
   }
 
-  if (!(await spendAttempt(identity, CHALLENGE, answer.challenge, bindingOf(asked)))) return refuse('expired');
-  const posted = await readAssertion(identity, answer);
+  if (!(await spendAttempt(core, CHALLENGE, answer.challenge, bindingOf(asked)))) return refuse('expired');
+  const posted = await readAuthentication(core, answer);
   if (!posted) return refuse('bad_passkey');
   const passkey = await read<PasskeyRow>('passkeys').where({ credential_id: posted.id }).first();
   if (!passkey || (asked.userId && asked.userId !== passkey.user_id)) return refuse('unknown_passkey');
@@ -61,7 +67,7 @@ export async function checkPasskey(identity: Identity, asked: Asked, answer: Ans
   // An authenticator that was told which credentials to use may leave the handle out.
   const handle = posted.response.userHandle || (asked.userId && userHandleOf(asked.userId));
   if (handle !== userHandleOf(passkey.user_id)) return refuse('bad_passkey', passkey.user_id);
-  const counter = await verifyAssertion(identity, answer.challenge, posted, passkey);
-  const user = counter === undefined ? undefined : await recordUse(identity, passkey, counter);
+  const counter = await verifyAuthentication(core, answer.challenge, posted, passkey);
+  const user = counter === undefined ? undefined : await recordUse(core, passkey, counter);
   return user ? { ok: true, user } : refuse('bad_passkey', passkey.user_id);
 }

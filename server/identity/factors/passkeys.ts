@@ -1,5 +1,5 @@
 import type { Knex } from 'knex';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { MINUTE } from '../../core/time.ts';
@@ -31,28 +31,28 @@ export function passkeysOf(db: Knex, userId: string): Promise<PasskeyRow[]> {
 
 /** Returns the options for `navigator.credentials.create`. `name` is already validated, and may be empty. */
 export async function beginRegistration(
-  identity: Identity,
+  core: Core,
   owner: Owner,
   name: string,
 ): Promise<{ ok: true; options: object } | Refused<'too_many_passkeys'>> {
-  const existing = await passkeysOf(identity.db.read, owner.user.id);
+  const existing = await passkeysOf(core.db.read, owner.user.id);
   if (existing.length >= MAX_PASSKEYS) return { ok: false, reason: 'too_many_passkeys' };
-  const challenge = await beginAttempt(identity, REGISTRATION, {
+  const challenge = await beginAttempt(core, REGISTRATION, {
     binding: bindingOf(owner),
-    address: owner.address,
+    ip: owner.ip,
     data: { name: name || DEFAULT_NAME },
   });
-  return { ok: true, options: await registrationOptions(identity.settings, challenge, owner.user, existing) };
+  return { ok: true, options: await registrationOptions(core.settings, challenge, owner.user, existing) };
 }
 
-export async function finishRegistration(identity: Identity, owner: Owner, answer: Answer): Promise<Registered> {
-  const attempt = await spendAttempt(identity, REGISTRATION, answer.challenge, bindingOf(owner));
+export async function finishRegistration(core: Core, owner: Owner, answer: Answer): Promise<Registered> {
+  const attempt = await spendAttempt(core, REGISTRATION, answer.challenge, bindingOf(owner));
   if (!attempt) return { ok: false, reason: 'expired' };
-  const credential = await verifyRegistration(identity, answer);
+  const credential = await verifyRegistration(core, answer);
   if (!credential) return { ok: false, reason: 'bad_passkey' };
 
   const { name } = attempt;
-  return changeFactors(identity, owner, async (change, user): Promise<Registered> => {
+  return changeFactors(core, owner, async (change, user): Promise<Registered> => {
     const { tx, now } = change;
     if ((await passkeysOf(tx, user.id)).length >= MAX_PASSKEYS) return { ok: false, reason: 'too_many_passkeys' };
     if (await tx('passkeys').where({ credential_id: credential.credential_id }).first('id')) {
@@ -67,12 +67,12 @@ export async function finishRegistration(identity: Identity, owner: Owner, answe
 }
 
 export function renamePasskey(
-  identity: Identity,
+  core: Core,
   owner: Owner,
   id: string,
   name: string,
 ): Promise<{ ok: true } | Refused<FactorRefusal>> {
-  return changeFactors(identity, owner, async (change, user): Promise<{ ok: true } | Refused<'not_found'>> => {
+  return changeFactors(core, owner, async (change, user): Promise<{ ok: true } | Refused<'not_found'>> => {
     const passkey = await change.tx<PasskeyRow>('passkeys').where({ id, user_id: user.id }).first();
     if (!passkey) return { ok: false, reason: 'not_found' };
     await change.tx('passkeys').where({ id }).update({ name });

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import type { Knex } from 'knex';
 import type { Change } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { randomId, sameSecret, sha256 } from '../../core/secrets.ts';
 import type { UserRow } from '../../db/tables.ts';
@@ -39,10 +39,10 @@ export async function issueRecoveryCodes(change: Change, user: UserRow): Promise
 }
 
 export function renewRecoveryCodes(
-  identity: Identity,
+  core: Core,
   owner: Owner,
 ): Promise<{ ok: true; recoveryCodes: string[] } | Refused<FactorRefusal>> {
-  return changeFactors(identity, owner, async (change, user) =>
+  return changeFactors(core, owner, async (change, user) =>
     (await hasSecondFactor(change.tx, user.id))
       ? { ok: true as const, recoveryCodes: await issueRecoveryCodes(change, user) }
       : { ok: false as const, reason: 'not_found' as const },

@@ -1,4 +1,4 @@
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { MINUTE } from '../../core/time.ts';
 import { type AttemptKind, beginAttempt, readAttempt, spendAttempt } from '../sessions/attempts.ts';
@@ -41,7 +41,7 @@ export async function stepOf(seed: string, code: string, now: number, lastStep =
   return step > lastStep ? step : undefined;
 }
 
-async function toOffer({ settings }: Identity, { user }: Owner, attempt: string, seed: string): Promise<TotpOffer> {
+async function toOffer({ settings }: Core, { user }: Owner, attempt: string, seed: string): Promise<TotpOffer> {
   const { TOTP } = await import('otpauth');
   // Apps split the issuer from the label at the first colon.
   const shorten = (text: string, length: number): string => [...text.replaceAll(':', ' ')].slice(0, length).join('');
@@ -50,36 +50,38 @@ async function toOffer({ settings }: Identity, { user }: Owner, attempt: string,
 }
 
 /** Offers the seed of the `earlier` attempt again while that lasts, since it may be in the person's app already. */
-export async function offerTotp(identity: Identity, owner: Owner, earlier?: string): Promise<TotpOffer> {
+export async function offerTotp(core: Core, owner: Owner, earlier?: string): Promise<TotpOffer> {
   const binding = bindingOf(owner);
-  const kept = earlier && (await readAttempt(identity, UNCONFIRMED_SEED, earlier, binding));
-  if (kept) return toOffer(identity, owner, earlier, kept.seed);
+  const kept = earlier && (await readAttempt(core, UNCONFIRMED_SEED, earlier, binding));
+  if (kept) return toOffer(core, owner, earlier, kept.seed);
 
   const { Secret } = await import('otpauth');
   const seed = new Secret({ size: SEED_BYTES }).base32;
-  const attempt = await beginAttempt(identity, UNCONFIRMED_SEED, { binding, address: owner.address, data: { seed } });
-  return toOffer(identity, owner, attempt, seed);
+  const attempt = await beginAttempt(core, UNCONFIRMED_SEED, { binding, ip: owner.ip, data: { seed } });
+  return toOffer(core, owner, attempt, seed);
 }
 
 /** Makes an offered seed count, in place of any earlier one. The confirming code is spent like any other. */
 export async function confirmTotp(
-  identity: Identity,
+  core: Core,
   owner: Owner,
   attempt: string,
   code: string,
 ): Promise<Enrolled | Refused<FactorRefusal | 'wrong_code'>> {
-  const offered = await readAttempt(identity, UNCONFIRMED_SEED, attempt, bindingOf(owner));
+  const offered = await readAttempt(core, UNCONFIRMED_SEED, attempt, bindingOf(owner));
   if (!offered) return { ok: false, reason: 'expired' };
-  const step = await stepOf(offered.seed, code, identity.clock());
+  const step = await stepOf(offered.seed, code, core.clock());
   if (step === undefined) return { ok: false, reason: 'wrong_code' };
-  if (!(await spendAttempt(identity, UNCONFIRMED_SEED, attempt, bindingOf(owner)))) {
+  if (!(await spendAttempt(core, UNCONFIRMED_SEED, attempt, bindingOf(owner)))) {
     return { ok: false, reason: 'expired' };
   }
 
-  const sealed = await identity.secrets.seal(offered.seed);
-  return changeFactors(identity, owner, async (change, user): Promise<Enrolled> => {
+  const encrypted = await core.secrets.encrypt(offered.seed);
+  return changeFactors(core, owner, async (change, user): Promise<Enrolled> => {
     const replaced = (await change.tx('totp').where({ user_id: user.id }).delete()) > 0;
-    await change.tx('totp').insert({ user_id: user.id, sealed_seed: sealed, last_step: step, created_at: change.now });
+    await change
+      .tx('totp')
+      .insert({ user_id: user.id, sealed_seed: encrypted, last_step: step, created_at: change.now });
     await change.audit('totp.added', user.email, { replaced });
     const recoveryCodes = await issueRecoveryCodes(change, user);
     return { ok: true, user: await endOtherSignIns(change, owner, user), recoveryCodes };

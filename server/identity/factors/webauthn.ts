@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import type { AuthenticatorTransportFuture, PublicKeyCredentialRequestOptionsJSON } from '@simplewebauthn/server';
 import { z } from 'zod';
 import type { Settings } from '../../config/settings.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { MINUTE } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
 
@@ -38,7 +38,7 @@ const registration = envelope.extend({
     transports: z.array(z.string()).default([]),
   }),
 });
-const assertion = envelope.extend({
+const authentication = envelope.extend({
   response: z.object({
     clientDataJSON: z.base64url(),
     authenticatorData: z.base64url(),
@@ -47,7 +47,7 @@ const assertion = envelope.extend({
   }),
 });
 const unframed = z.object({ crossOrigin: z.literal(false).optional(), topOrigin: z.never().optional() });
-export type Assertion = z.output<typeof assertion>;
+export type Authentication = z.output<typeof authentication>;
 
 /** The one origin on which passkeys work. There is none when browsers would refuse `SERVER_URL` as a relying party. */
 export function passkeyOrigin({ serverUrl }: Settings): string | undefined {
@@ -74,7 +74,7 @@ function descriptor(stored: StoredCredential): { id: string; transports: Authent
 }
 
 /** The library refuses by throwing. Its message quotes the challenge, which is spent by then. */
-async function orRefuse<T>({ log }: Identity, verify: () => Promise<T | undefined>): Promise<T | undefined> {
+async function orRefuse<T>({ log }: Core, verify: () => Promise<T | undefined>): Promise<T | undefined> {
   try {
     return await verify();
   } catch (error) {
@@ -116,10 +116,10 @@ export async function registrationOptions(
   });
 }
 
-export async function verifyRegistration(identity: Identity, answer: Answer): Promise<StoredCredential | undefined> {
+export async function verifyRegistration(core: Core, answer: Answer): Promise<StoredCredential | undefined> {
   const { verifyRegistrationResponse } = await import('@simplewebauthn/server');
   const { decodeAttestationObject } = await import('@simplewebauthn/server/helpers');
-  return orRefuse(identity, async () => {
+  return orRefuse(core, async () => {
     const { response, ...posted } = registration.parse(JSON.parse(answer.credential));
     await refuseFramed(response.clientDataJSON);
     // None was asked for. Given certificates, the library would fetch the revocation lists that they name.
@@ -129,7 +129,7 @@ export async function verifyRegistration(identity: Identity, answer: Answer): Pr
 
     const transports = TRANSPORTS.filter((known) => response.transports.includes(known));
     const { registrationInfo } = await verifyRegistrationResponse({
-      ...expectations(identity.settings, answer.challenge),
+      ...expectations(core.settings, answer.challenge),
       response: { ...posted, response: { ...response, transports }, clientExtensionResults: {} },
       supportedAlgorithmIDs: ALGORITHMS,
     });
@@ -144,7 +144,7 @@ export async function verifyRegistration(identity: Identity, answer: Answer): Pr
  * With no `allowed` credentials, the browser offers every passkey that it has for this site. The password form's
  * autofill asks for these on every visit, so they are built without loading the library.
  */
-export function assertionOptions(
+export function authenticationOptions(
   settings: Settings,
   challenge: string,
   allowed: StoredCredential[],
@@ -158,22 +158,22 @@ export function assertionOptions(
   };
 }
 
-export function readAssertion(identity: Identity, answer: Answer): Promise<Assertion | undefined> {
-  return orRefuse(identity, async () => assertion.parse(JSON.parse(answer.credential)));
+export function readAuthentication(core: Core, answer: Answer): Promise<Authentication | undefined> {
+  return orRefuse(core, async () => authentication.parse(JSON.parse(answer.credential)));
 }
 
 /** Returns the authenticator's signature counter. */
-export async function verifyAssertion(
-  identity: Identity,
+export async function verifyAuthentication(
+  core: Core,
   challenge: string,
-  posted: Assertion,
+  posted: Authentication,
   stored: StoredCredential,
 ): Promise<number | undefined> {
   const { verifyAuthenticationResponse } = await import('@simplewebauthn/server');
-  return orRefuse(identity, async () => {
+  return orRefuse(core, async () => {
     await refuseFramed(posted.response.clientDataJSON);
     const { verified, authenticationInfo } = await verifyAuthenticationResponse({
-      ...expectations(identity.settings, challenge),
+      ...expectations(core.settings, challenge),
       response: { ...posted, response: { ...posted.response, userHandle: undefined }, clientExtensionResults: {} },
       credential: { id: stored.credential_id, publicKey: bytes(stored.public_key), counter: stored.counter },
     });

@@ -1,6 +1,6 @@
 import type { Knex } from 'knex';
 import { limitKeyOf } from '../../config/emails.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { MINUTE } from '../../core/time.ts';
 import type { Method } from '../../db/tables.ts';
@@ -19,12 +19,12 @@ export type GuessOutcome<T> = { ok: true; value: T } | Refused<'wrong'> | RateLi
 export interface Guess {
   /** The address as typed and normalised, whether or not it has an account. */
   account: string;
-  address: string;
+  ip: string;
   method: Method;
 }
 
-function countersFor({ account, address }: Guess): Record<'pair' | 'network' | 'account', Counter> {
-  const network = networkOf(address);
+function countersFor({ account, ip }: Guess): Record<'pair' | 'network' | 'account', Counter> {
+  const network = networkOf(ip);
   return {
     pair: { name: 'guess', window: WINDOW, key: `${network} ${limitKeyOf(account)}` },
     network: { name: 'guess-network', window: WINDOW, key: network },
@@ -48,23 +48,23 @@ async function secondsToWait(db: Knex, now: number, guess: Guess): Promise<numbe
  * is checked and given back if right, so parallel guesses gain nothing and a right one clears no earlier failure.
  */
 export async function limitGuess<T>(
-  identity: Identity,
+  core: Core,
   guess: Guess,
   check: () => Promise<T | undefined>,
 ): Promise<GuessOutcome<T>> {
-  const { db, clock } = identity;
+  const { db, clock } = core;
   const count = async (tx: Knex.Transaction, amount: number): Promise<void> => {
     for (const counter of Object.values(countersFor(guess))) await addToCounter(tx, clock(), counter, amount);
   };
   const limited = (retryAfter: number): RateLimited => {
-    identity.backlog.refused({ method: guess.method, reason: 'rate_limited', address: guess.address });
+    core.deferred.refused({ method: guess.method, reason: 'rate_limited', ip: guess.ip });
     return { ok: false, reason: 'rate_limited', retryAfter };
   };
 
   const knownWait = await secondsToWait(db.read, clock(), guess);
   if (knownWait > 0) return limited(knownWait);
 
-  return identity.hasher.inTurn(networkOf(guess.address), async (): Promise<GuessOutcome<T>> => {
+  return core.hasher.inTurn(networkOf(guess.ip), async (): Promise<GuessOutcome<T>> => {
     const wait = await db.write(async (tx) => {
       const seconds = await secondsToWait(tx, clock(), guess);
       if (seconds === 0) await count(tx, 1);

@@ -1,6 +1,6 @@
 import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { mintCredential, parseCredential } from '../../core/secrets.ts';
 import { CLOCK_ERROR, DAY, HOUR, MINUTE } from '../../core/time.ts';
@@ -18,35 +18,30 @@ export const LINKS = {
 export type LinkPurpose = keyof typeof LINKS;
 
 /** Returns the link, built from `SERVER_URL`. Only its hash is kept. */
-export async function insertLink(
-  identity: Identity,
-  change: Change,
-  user: UserRow,
-  purpose: LinkPurpose,
-): Promise<string> {
+export async function insertLink(core: Core, change: Change, user: UserRow, purpose: LinkPurpose): Promise<string> {
   const { id, secretHash, text } = mintCredential();
   const { path, lifetime } = LINKS[purpose];
   await change
     .tx('links')
     .insert({ id, user_id: user.id, purpose, secret_hash: secretHash, expires_at: change.now + lifetime });
   await change.audit('link.issued', user.email, { purpose });
-  return `${identity.settings.serverUrl}${path}?token=${text}`;
+  return `${core.settings.serverUrl}${path}?token=${text}`;
 }
 
 /** A link to set a password, on an admin's word. It replaces earlier ones, which may have gone astray. */
 export function issuePasswordLink(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   userId: string,
   purpose: 'reset' | 'invitation',
 ): Promise<{ ok: true; url: string; user: User } | Refused<'not_found' | 'deactivated'>> {
-  return commit(identity, actor, async (change) => {
+  return commit(core, actor, async (change) => {
     const user = await findUser(change.tx, { id: userId });
     if (!user) return { ok: false, reason: 'not_found' };
     if (user.deactivated_at !== null) return { ok: false, reason: 'deactivated' };
     await change.tx('links').where({ user_id: userId }).whereNot({ purpose: 'sign-in' }).delete();
     await change.tx('users').where({ id: userId, invited_at: null }).update({ invited_at: change.now });
-    return { ok: true, url: await insertLink(identity, change, user, purpose), user: toUser(user) };
+    return { ok: true, url: await insertLink(core, change, user, purpose), user: toUser(user) };
   });
 }
 
@@ -84,28 +79,28 @@ export interface HeldLink {
   purpose: LinkPurpose;
   token: string;
   owner: UserRow;
-  address: string;
+  ip: string;
 }
 
-function holder({ owner, address }: HeldLink): Actor {
-  return { name: owner.email, userId: owner.id, address };
+function holder({ owner, ip }: HeldLink): Actor {
+  return { name: owner.email, userId: owner.id, ip };
 }
 
 /** Undefined if another request spent the link first. */
-export function useSignInLink(identity: Identity, link: HeldLink): Promise<UserRow | undefined> {
-  return commit(identity, holder(link), (change) => spendLink(change, link.purpose, link.token));
+export function useSignInLink(core: Core, link: HeldLink): Promise<UserRow | undefined> {
+  return commit(core, holder(link), (change) => spendLink(change, link.purpose, link.token));
 }
 
 /** Spends the link and sets a password that the policy has accepted, both or neither. Returns the row as it now is. */
 export async function usePasswordLink(
-  identity: Identity,
+  core: Core,
   link: HeldLink,
   password: string,
   options: Omit<PasswordChange, 'why'>,
 ): Promise<UserRow | undefined> {
-  const { hasher } = identity;
-  const passwordHash = await hasher.inTurn(networkOf(link.address), () => hasher.hash(password));
-  return commit(identity, holder(link), async (change) => {
+  const { hasher } = core;
+  const passwordHash = await hasher.inTurn(networkOf(link.ip), () => hasher.hash(password));
+  return commit(core, holder(link), async (change) => {
     const user = await spendLink(change, link.purpose, link.token);
     const why = link.purpose === 'reset' ? 'password_reset' : 'password_changed';
     return user && storePassword(change, user, passwordHash, { ...options, why });

@@ -1,7 +1,7 @@
 import type { Knex } from 'knex';
 import { limitKeyOf } from '../../config/emails.ts';
 import { commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { MINUTE } from '../../core/time.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { addToCounter, type Counter, networkOf, readCounter } from '../limits/counters.ts';
@@ -10,7 +10,7 @@ import { findUser } from '../users/users.ts';
 import { insertLink } from './links.ts';
 
 const WINDOW = 15 * MINUTE;
-const PER_TYPED_ADDRESS = 5;
+const PER_TYPED_EMAIL = 5;
 /** Each typed address costs a row, so one network must not be able to type without end. */
 const PER_NETWORK = 100;
 
@@ -19,18 +19,15 @@ export interface LinkRequest {
   purpose: 'sign-in' | 'reset';
   /** As typed and normalised, whether or not it has an account. */
   email: string;
-  address: string;
+  ip: string;
 }
 
 /** Counts a request against the limits. It never looks at accounts, so its answer and its timing tell nothing of them. */
-export async function countLinkRequest(
-  identity: Identity,
-  { email, address }: LinkRequest,
-): Promise<{ ok: true } | RateLimited> {
-  const { db, clock } = identity;
+export async function countLinkRequest(core: Core, { email, ip }: LinkRequest): Promise<{ ok: true } | RateLimited> {
+  const { db, clock } = core;
   const limits: [Counter, number][] = [
-    [{ name: 'mail', window: WINDOW, key: limitKeyOf(email) }, PER_TYPED_ADDRESS],
-    [{ name: 'mail-network', window: WINDOW, key: networkOf(address) }, PER_NETWORK],
+    [{ name: 'mail', window: WINDOW, key: limitKeyOf(email) }, PER_TYPED_EMAIL],
+    [{ name: 'mail-network', window: WINDOW, key: networkOf(ip) }, PER_NETWORK],
   ];
   async function secondsToWait(from: Knex): Promise<number> {
     let seconds = 0;
@@ -50,7 +47,7 @@ export async function countLinkRequest(
       return seconds;
     }));
   if (retryAfter === 0) return { ok: true };
-  identity.backlog.refused({ method: 'email', reason: 'rate_limited', address });
+  core.deferred.refused({ method: 'email', reason: 'rate_limited', ip });
   return { ok: false, reason: 'rate_limited', retryAfter };
 }
 
@@ -61,14 +58,14 @@ function mayAskForLinks(user: UserRow): boolean {
 
 /** Undefined unless the address may have a link. Earlier links stay good, or a stranger could void them by asking. */
 export function issueRequestedLink(
-  identity: Identity,
-  { purpose, email, address }: LinkRequest,
+  core: Core,
+  { purpose, email, ip }: LinkRequest,
 ): Promise<{ user: UserRow; url: string } | undefined> {
-  return commit(identity, { address }, async (change) => {
+  return commit(core, { ip }, async (change) => {
     const user = await findUser(change.tx, { email });
-    if (user && mayAskForLinks(user)) return { user, url: await insertLink(identity, change, user, purpose) };
+    if (user && mayAskForLinks(user)) return { user, url: await insertLink(core, change, user, purpose) };
     const reason = !user ? 'no_account' : user.deactivated_at === null ? 'not_invited' : 'deactivated';
-    identity.backlog.refused({ method: 'email', reason, target: user?.email, address });
+    core.deferred.refused({ method: 'email', reason, target: user?.email, ip });
     return undefined;
   });
 }

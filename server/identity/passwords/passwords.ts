@@ -1,6 +1,6 @@
 import { normalizeEmail } from '../../config/emails.ts';
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Actor, Principal, Refused } from '../../core/principal.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { type GuessOutcome, limitGuess } from '../limits/guesses.ts';
@@ -11,20 +11,20 @@ import { findUser } from '../users/users.ts';
 
 /** An unknown address, an account with no password and a wrong password all look and last the same. */
 export function checkPassword(
-  identity: Identity,
+  core: Core,
   typedEmail: string,
   password: string,
-  address: string,
+  ip: string,
 ): Promise<GuessOutcome<UserRow>> {
   const email = normalizeEmail(typedEmail);
-  return limitGuess(identity, { account: email ?? '', address, method: 'password' }, async () => {
-    const user = email ? await findUser(identity.db.read, { email }) : undefined;
-    if (await identity.hasher.verify(user?.password_hash, password)) {
+  return limitGuess(core, { account: email ?? '', ip, method: 'password' }, async () => {
+    const user = email ? await findUser(core.db.read, { email }) : undefined;
+    if (await core.hasher.verify(user?.password_hash, password)) {
       // Here, since whatever follows may be refused or fail, and the reply still tells that the password was right.
-      identity.log.info({ email: user?.email, address }, 'password accepted');
+      core.log.info({ email: user?.email, address: ip }, 'password accepted');
       return user;
     }
-    identity.backlog.refused({ method: 'password', reason: 'wrong_password', target: user?.email, address });
+    core.deferred.refused({ method: 'password', reason: 'wrong_password', target: user?.email, ip });
     return undefined;
   });
 }
@@ -57,14 +57,14 @@ export async function storePassword(
  * that time (a reset, a deactivation, a change from another browser) must win.
  */
 export async function changeOwnPassword(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   { user: { id }, credentialId }: Principal,
   password: string,
   { revokeTokens = false } = {},
 ): Promise<{ ok: true; hadPassword: boolean } | Refused<'session_ended'>> {
-  const passwordHash = await identity.hasher.hash(password);
-  return commit(identity, actor, async (change) => {
+  const passwordHash = await core.hasher.hash(password);
+  return commit(core, actor, async (change) => {
     const user = await findUser(change.tx, { id });
     const [session] = await liveSessions(change.tx, change.now, { id: credentialId, user_id: id });
     if (!user || !session) return { ok: false, reason: 'session_ended' };

@@ -1,6 +1,6 @@
 import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import type { ProviderMethod, UserRow } from '../../db/tables.ts';
@@ -24,12 +24,12 @@ export function providerLinksOf(db: Knex, userId: string): Promise<ProviderLink[
 
 /** The linked account may have been the wrong one, so the sessions that it could have started end with it. */
 export function unlinkProvider(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   userId: string,
   linkId: string,
 ): Promise<{ ok: true } | Refused<'not_found' | 'token_not_allowed'>> {
-  return commit(identity, actor, async (change) => {
+  return commit(core, actor, async (change) => {
     const { tx } = change;
     if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
     const user = await findUser(tx, { id: userId });
@@ -86,14 +86,10 @@ async function join(change: Change, person: ProviderPerson, domains: string[]): 
 }
 
 /** Finds the account by issuer and subject or, the first time, by address. The session is the caller's to start. */
-export function admitProviderPerson(
-  identity: Identity,
-  person: ProviderPerson,
-  address: string,
-): Promise<ProviderAdmission> {
+export function admitProviderPerson(core: Core, person: ProviderPerson, ip: string): Promise<ProviderAdmission> {
   const { issuer, subject, email } = person;
-  const domains = identity.settings.allowedDomains;
-  return commit(identity, { name: email, address }, async (change): Promise<ProviderAdmission> => {
+  const domains = core.settings.allowedDomains;
+  return commit(core, { name: email, ip }, async (change): Promise<ProviderAdmission> => {
     const link = await change.tx('provider_accounts').where({ issuer, subject }).first('user_id');
     const user = link && (await findUser(change.tx, { id: link.user_id }));
     if (!user) return join(change, person, domains);

@@ -1,5 +1,5 @@
 import type { Knex } from 'knex';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { randomSecret, sameSecret, sha256 } from '../../core/secrets.ts';
 import { CLOCK_ERROR } from '../../core/time.ts';
 import { networkOf } from '../limits/counters.ts';
@@ -27,16 +27,16 @@ async function keepNewest(attempts: () => Knex.QueryBuilder, count: number): Pro
 
 /** Returns the attempt's secret name. `binding` is a secret that only the browser which began it holds. */
 export async function beginAttempt<Data>(
-  identity: Identity,
+  core: Core,
   kind: AttemptKind<Data>,
-  { binding, address, data }: { binding: string; address: string; data: Data },
+  { binding, ip, data }: { binding: string; ip: string; data: Data },
 ): Promise<string> {
   const { purpose } = kind;
   const token = randomSecret();
-  const network = networkOf(address);
-  const sealed = await identity.secrets.seal(JSON.stringify(data));
-  await identity.db.write(async (tx) => {
-    const now = identity.clock();
+  const network = networkOf(ip);
+  const encrypted = await core.secrets.encrypt(JSON.stringify(data));
+  await core.db.write(async (tx) => {
+    const now = core.clock();
     // Anyone can begin some kinds, so a flood pushes out only its own kind, and its own network's first.
     await keepNewest(() => tx('attempts').where({ purpose, network }), MAX_PER_NETWORK - 1);
     await keepNewest(() => tx('attempts').where({ purpose }), MAX_OF_A_KIND - 1);
@@ -45,7 +45,7 @@ export async function beginAttempt<Data>(
       purpose,
       binding_hash: sha256(binding),
       network,
-      sealed_data: sealed,
+      sealed_data: encrypted,
       created_at: now,
       expires_at: now + kind.lifetime,
     });
@@ -53,45 +53,45 @@ export async function beginAttempt<Data>(
   return token;
 }
 
-function findAttempt(identity: Identity, purpose: string, token: string): Promise<AttemptRow | undefined> {
-  return identity.db
+function findAttempt(core: Core, purpose: string, token: string): Promise<AttemptRow | undefined> {
+  return core.db
     .read('attempts')
     .where({ id: sha256(token), purpose })
-    .where('expires_at', '>', identity.clock())
-    .where('created_at', '<', identity.clock() + CLOCK_ERROR)
+    .where('expires_at', '>', core.clock())
+    .where('created_at', '<', core.clock() + CLOCK_ERROR)
     .first();
 }
 
-async function open<Data>(identity: Identity, row: AttemptRow | undefined, binding: string): Promise<Data | undefined> {
+async function open<Data>(core: Core, row: AttemptRow | undefined, binding: string): Promise<Data | undefined> {
   if (!row || !sameSecret(sha256(binding), row.binding_hash)) return undefined;
-  const text = await identity.secrets.unseal(row.sealed_data);
+  const text = await core.secrets.decrypt(row.sealed_data);
   return text === undefined ? undefined : JSON.parse(text);
 }
 
 /** Undefined for an attempt that is unknown, expired, spent or another browser's. */
 export async function readAttempt<Data>(
-  identity: Identity,
+  core: Core,
   kind: AttemptKind<Data>,
   token: string,
   binding: string,
 ): Promise<Data | undefined> {
-  return open(identity, await findAttempt(identity, kind.purpose, token), binding);
+  return open(core, await findAttempt(core, kind.purpose, token), binding);
 }
 
 /** Reads an attempt once. Shown by the wrong browser it is spent all the same, since it has leaked. */
 export async function spendAttempt<Data>(
-  identity: Identity,
+  core: Core,
   kind: AttemptKind<Data>,
   token: string,
   binding: string,
 ): Promise<Data | undefined> {
-  const row = await findAttempt(identity, kind.purpose, token);
+  const row = await findAttempt(core, kind.purpose, token);
   const spent =
     row &&
-    (await identity.db.write(async (tx) =>
+    (await core.db.write(async (tx) =>
       tx('attempts')
         .where({ id: sha256(token) })
         .delete(),
     ));
-  return spent ? open(identity, row, binding) : undefined;
+  return spent ? open(core, row, binding) : undefined;
 }

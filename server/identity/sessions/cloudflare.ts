@@ -2,7 +2,7 @@ import type { Knex } from 'knex';
 import { twinOf } from '../../config/emails.ts';
 import type { Lookup } from '../../core/cache.ts';
 import { commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Client, Refused } from '../../core/principal.ts';
 import { domainIsListed, findUser, insertUser } from '../users/users.ts';
 import { loadSession } from './jwt.ts';
@@ -28,19 +28,19 @@ async function storedRefusal(db: Knex, id: string, email: string): Promise<Acces
   return (await db('assertions').where({ id }).whereNotNull('barred_at').first('id')) ? 'signed_out' : undefined;
 }
 
-async function admit(identity: Identity, assertion: Assertion, client: Client): Promise<Admission> {
+async function admit(core: Core, assertion: Assertion, client: Client): Promise<Admission> {
   const { id, email, name, expiresAt } = assertion;
   if (email === undefined) return { ok: false, reason: 'service_token' };
-  const domains = identity.settings.cloudflare?.allowedDomains ?? [];
+  const domains = core.settings.cloudflare?.allowedDomains ?? [];
   if (domains.length > 0 && !domainIsListed(email, domains)) return { ok: false, reason: 'domain_not_allowed' };
 
   // Reads first: neither a returning nor a refused visitor should queue for the write lock.
-  const principal = await loadSession(identity, { assertion_id: id });
+  const principal = await loadSession(core, { assertion_id: id });
   if (principal) return { ok: true, principal };
-  const refusal = await storedRefusal(identity.db.read, id, email);
+  const refusal = await storedRefusal(core.db.read, id, email);
   if (refusal) return { ok: false, reason: refusal };
 
-  return commit(identity, { name: email, address: client.address }, async (change): Promise<Admission> => {
+  return commit(core, { name: email, ip: client.ip }, async (change): Promise<Admission> => {
     const { tx, now } = change;
     const reason = await storedRefusal(tx, id, email);
     if (reason) return { ok: false, reason };
@@ -50,19 +50,19 @@ async function admit(identity: Identity, assertion: Assertion, client: Client): 
 
     // Kept until the assertion's own end, which may be long after its session's, so that signing out can bar it.
     await tx('assertions').insert({ id, user_id: user.id, expires_at: expiresAt }).onConflict('id').merge(['user_id']);
-    const opened = await openSession(identity, change, { user, method: 'cloudflare', assertion }, client);
+    const opened = await openSession(core, change, { user, method: 'cloudflare', assertion }, client);
     return opened.ok ? opened : { ok: false, reason: 'deactivated' };
   });
 }
 
 /** One assertion has one live session, however many requests and processes present it at once. */
-export async function admitAssertion(identity: Identity, assertion: Assertion, client: Client): Promise<Admission> {
-  const admission = await admit(identity, assertion, client);
+export async function admitAssertion(core: Core, assertion: Assertion, client: Client): Promise<Admission> {
+  const admission = await admit(core, assertion, client);
   if (admission.ok) return admission;
   // Named as their account spells it, which is what the gate compares with a cookie's session.
   const asserted = assertion.email;
-  const twinned = asserted && twinOf(asserted) ? await findUser(identity.db.read, { email: asserted }) : undefined;
+  const twinned = asserted && twinOf(asserted) ? await findUser(core.db.read, { email: asserted }) : undefined;
   const email = twinned?.email ?? asserted;
-  identity.backlog.refused({ method: 'cloudflare', reason: admission.reason, target: email, address: client.address });
+  core.deferred.refused({ method: 'cloudflare', reason: admission.reason, target: email, ip: client.ip });
   return { ...admission, email };
 }

@@ -2,7 +2,7 @@ import { decodeJwt } from 'jose/jwt/decode';
 import { SignJWT } from 'jose/jwt/sign';
 import { jwtVerify } from 'jose/jwt/verify';
 import type { CacheKey, Lookup } from '../../core/cache.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import type { SessionRow } from '../../db/tables.ts';
@@ -16,45 +16,45 @@ const MAX_JWT_LENGTH = 2048;
 /** Bounds the work that one request can ask for. */
 const MAX_CANDIDATES = 20;
 
-export function signSessionJwt(identity: Identity, principal: Principal, audience: string): Promise<string> {
+export function signSessionJwt(core: Core, principal: Principal, audience: string): Promise<string> {
   return new SignJWT({ sid: principal.credentialId })
     .setProtectedHeader({ alg: 'HS256', typ: 'JWT' })
     .setSubject(principal.user.id)
     .setAudience(audience)
-    .setIssuedAt(Math.floor(identity.clock() / SECOND))
+    .setIssuedAt(Math.floor(core.clock() / SECOND))
     .setExpirationTime(Math.ceil(principal.expiresAt / SECOND))
-    .sign(identity.secrets.jwtKey);
+    .sign(core.secrets.jwtKey);
 }
 
 /** The row decides: the person, their role and their groups are read afresh. */
-export async function loadSession(identity: Identity, match: Partial<SessionRow>): Promise<Principal | undefined> {
-  const now = identity.clock();
-  const [session] = await liveSessions(identity.db.read, now, match);
-  const user = session && (await findUser(identity.db.read, { id: session.user_id }));
+export async function loadSession(core: Core, match: Partial<SessionRow>): Promise<Principal | undefined> {
+  const now = core.clock();
+  const [session] = await liveSessions(core.db.read, now, match);
+  const user = session && (await findUser(core.db.read, { id: session.user_id }));
   if (!session || !user || user.deactivated_at !== null) return undefined;
   // A domain taken off the list is out at the restart, and not a day later.
-  const domains = session.method === 'cloudflare' ? identity.settings.cloudflare?.allowedDomains : undefined;
+  const domains = session.method === 'cloudflare' ? core.settings.cloudflare?.allowedDomains : undefined;
   if (domains?.length && !domainIsListed(user.email, domains)) return undefined;
-  if (Math.abs(now - session.last_seen_at) >= MINUTE) identity.backlog.seen('sessions', session.id);
+  if (Math.abs(now - session.last_seen_at) >= MINUTE) core.deferred.seen('sessions', session.id);
   return sessionPrincipal(user, session);
 }
 
-async function verify(identity: Identity, jwt: string, audience: string): Promise<Lookup<{ ok: false }>> {
-  const verified = await jwtVerify(jwt, identity.secrets.jwtKey, {
+async function verify(core: Core, jwt: string, audience: string): Promise<Lookup<{ ok: false }>> {
+  const verified = await jwtVerify(jwt, core.secrets.jwtKey, {
     algorithms: ['HS256'],
     audience,
     requiredClaims: ['exp'],
-    currentDate: new Date(identity.clock()),
+    currentDate: new Date(core.clock()),
   }).catch(() => undefined);
   const id = verified?.payload.sid;
-  const principal = typeof id === 'string' ? await loadSession(identity, { id }) : undefined;
+  const principal = typeof id === 'string' ? await loadSession(core, { id }) : undefined;
   return principal ? { ok: true, principal } : { ok: false };
 }
 
 /** A session that was verified earlier in this request, as it now is. */
-export async function currentSession(identity: Identity, id: string): Promise<Principal | undefined> {
-  const result = await identity.cache.resolve<{ ok: false }>({ scope: 'session-id', credential: id }, async () => {
-    const principal = await loadSession(identity, { id });
+export async function currentSession(core: Core, id: string): Promise<Principal | undefined> {
+  const result = await core.cache.resolve<{ ok: false }>({ scope: 'session-id', credential: id }, async () => {
+    const principal = await loadSession(core, { id });
     return principal ? { ok: true, principal } : { ok: false };
   });
   return result.ok ? result.principal : undefined;
@@ -65,13 +65,9 @@ export function sessionKey(jwt: string, audience: string): CacheKey {
 }
 
 /** Undefined for a JWT that is expired, revoked, unreadable or made for another audience. */
-export async function sessionFromJwt(
-  identity: Identity,
-  jwt: string,
-  audience: string,
-): Promise<Principal | undefined> {
+export async function sessionFromJwt(core: Core, jwt: string, audience: string): Promise<Principal | undefined> {
   if (jwt.length > MAX_JWT_LENGTH) return undefined;
-  const result = await identity.cache.resolve(sessionKey(jwt, audience), () => verify(identity, jwt, audience));
+  const result = await core.cache.resolve(sessionKey(jwt, audience), () => verify(core, jwt, audience));
   return result.ok ? result.principal : undefined;
 }
 
@@ -86,7 +82,7 @@ function claimsToBe(jwt: string, audience: string, id: string | undefined): bool
 
 /** Finds ours among cookies of one name: the one with this id, if that is known. Two people's sessions name nobody. */
 export async function sessionAmong(
-  identity: Identity,
+  core: Core,
   jwts: string[],
   audience: string,
   id?: string,
@@ -94,7 +90,7 @@ export async function sessionAmong(
   const candidates = jwts.length > 1 ? jwts.filter((jwt) => claimsToBe(jwt, audience, id)) : jwts;
   let found: Principal | undefined;
   for (const jwt of candidates.slice(-MAX_CANDIDATES)) {
-    const session = await sessionFromJwt(identity, jwt, audience);
+    const session = await sessionFromJwt(core, jwt, audience);
     if (!session || (id !== undefined && session.credentialId !== id)) continue;
     if (found && found.user.id !== session.user.id) return undefined;
     found = session;

@@ -1,4 +1,4 @@
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging } from '../../core/paging.ts';
 import { isoTime } from '../../core/time.ts';
 import type { SessionMethod, SessionRow } from '../../db/tables.ts';
@@ -28,11 +28,11 @@ export function toSession(row: SessionRow): Session {
 
 /** The live ones, newest first. */
 export async function listSessions(
-  { db, backlog, clock }: Identity,
+  { db, deferred, clock }: Core,
   userId: string,
   paging: Paging<CreationPosition>,
 ): Promise<Page<Session>> {
-  await backlog.flush();
+  await deferred.flush();
   const live = db.read('sessions').where({ user_id: userId }).where('expires_at', '>', clock());
   const page = await newestFirst<SessionRow>(live, paging);
   return { ...page, items: page.items.map(toSession) };

@@ -1,6 +1,6 @@
 import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Client, Principal, Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
@@ -8,7 +8,7 @@ import { CLOCK_ERROR, DAY } from '../../core/time.ts';
 import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
 import { closeSetupIfDue } from '../users/setup-state.ts';
-import { findUser, renewStamp, toUser } from '../users/users.ts';
+import { type CheckedUser, credentialsAreUnchanged, findUser, toUser, voidPendingSignIns } from '../users/users.ts';
 
 const SESSION_MS = DAY;
 const MAX_USER_AGENT_LENGTH = 300;
@@ -20,7 +20,7 @@ const NEEDS_NO_SECOND_FACTOR: readonly SessionMethod[] = ['cloudflare', 'google'
 /** What a way in has established. */
 export interface Proof {
   /** As read when the credential was checked. */
-  user: Pick<UserRow, 'id' | 'email' | 'stamp'>;
+  user: CheckedUser;
   method: SessionMethod;
   secondFactorPassed?: boolean;
   issuer?: string;
@@ -41,23 +41,18 @@ export function sessionPrincipal(user: UserRow, session: SessionRow): Principal 
 }
 
 /** Every way in ends here, so that none can forget the active check, the second factor or the audit entry. */
-export async function openSession(
-  identity: Identity,
-  change: Change,
-  proof: Proof,
-  client: Client,
-): Promise<SessionOutcome> {
+export async function openSession(core: Core, change: Change, proof: Proof, client: Client): Promise<SessionOutcome> {
   const { tx, now } = change;
   const { method, assertion } = proof;
   const user = await findUser(tx, { id: proof.user.id });
-  if (!user || user.deactivated_at !== null || user.stamp !== proof.user.stamp) {
+  if (!user || user.deactivated_at !== null || !credentialsAreUnchanged(user, proof.user)) {
     const reason = user?.deactivated_at ? 'deactivated' : 'credentials_changed';
-    identity.backlog.refused({ method, reason, target: proof.user.email, address: client.address });
+    core.deferred.refused({ method, reason, target: proof.user.email, ip: client.ip });
     return { ok: false, reason };
   }
   if (!NEEDS_NO_SECOND_FACTOR.includes(method) && !proof.secondFactorPassed) {
     if (await hasSecondFactor(tx, user.id)) return { ok: false, reason: 'second_factor_required' };
-    if (mustHaveSecondFactor(identity.settings, user)) return { ok: false, reason: 'enrolment_required' };
+    if (mustHaveSecondFactor(core.settings, user)) return { ok: false, reason: 'enrolment_required' };
   }
 
   const session: SessionRow = {
@@ -66,7 +61,7 @@ export async function openSession(
     method,
     assertion_id: assertion?.id ?? null,
     issuer: proof.issuer ?? null,
-    address: client.address,
+    address: client.ip,
     user_agent: cleanName(client.userAgent?.slice(0, MAX_USER_AGENT_LENGTH) ?? '') || null,
     authenticated_at: Math.min(now, assertion?.issuedAt ?? now),
     created_at: now,
@@ -77,7 +72,7 @@ export async function openSession(
   await tx('users').where({ id: user.id }).update({ last_sign_in_at: now });
   await change.audit('sign_in', user.email, { method, second_factor: proof.secondFactorPassed });
   if (user.role === 'admin') await closeSetupIfDue(change);
-  identity.meter?.signIn(method, 'ok');
+  core.meter?.signIn(method, 'ok');
   return { ok: true, principal: sessionPrincipal({ ...user, last_sign_in_at: now }, session) };
 }
 
@@ -145,12 +140,12 @@ export async function endSessions(
   }
   await change.invalidate(user.id);
   const ended = ending.filter((session) => session.expires_at > now).length;
-  return { ended, user: voidsSignIns ? await renewStamp(change, user) : user };
+  return { ended, user: voidsSignIns ? await voidPendingSignIns(change, user) : user };
 }
 
-export function startSession(identity: Identity, proof: Proof, client: Client): Promise<SessionOutcome> {
-  const actor = { name: proof.user.email, userId: proof.user.id, address: client.address };
-  return commit(identity, actor, (change) => openSession(identity, change, proof, client));
+export function startSession(core: Core, proof: Proof, client: Client): Promise<SessionOutcome> {
+  const actor = { name: proof.user.email, userId: proof.user.id, ip: client.ip };
+  return commit(core, actor, (change) => openSession(core, change, proof, client));
 }
 
 export function liveSessions(db: Knex, now: number, match: Partial<SessionRow>): Promise<SessionRow[]> {

@@ -1,5 +1,5 @@
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Actor, Principal, Refused } from '../../core/principal.ts';
 import { revokeAllTokens } from '../tokens/tokens.ts';
 import { findUser } from '../users/users.ts';
@@ -13,31 +13,31 @@ async function endOwnSessions(change: Change, { user: { id } }: Principal, end: 
 }
 
 /** Leaving an Access session ends all of that person's, as Cloudflare's own sign-out does. Any other ends alone. */
-export function signOut(identity: Identity, actor: Actor, principal: Principal): Promise<void> {
+export function signOut(core: Core, actor: Actor, principal: Principal): Promise<void> {
   const { user, method, credentialId: only } = principal;
   const end: SessionEnd = method === 'cloudflare' ? { why: 'signed_out_of_access' } : { why: 'signed_out', only };
   // Leaving needs no right, and must bar the assertion even if the session has just ended.
-  return commit(identity, { ...actor, admittedAs: undefined }, async (change) => {
+  return commit(core, { ...actor, admittedAs: undefined }, async (change) => {
     await endOwnSessions(change, principal, end);
     await change.audit('sign_out', user.email, { method });
   });
 }
 
 /** Ends a session that a new sign-in in the same browser has replaced. */
-export function dropSession(identity: Identity, principal: Principal): Promise<void> {
-  return commit(identity, {}, (change) =>
+export function dropSession(core: Core, principal: Principal): Promise<void> {
+  return commit(core, {}, (change) =>
     endOwnSessions(change, principal, { why: 'replaced', only: principal.credentialId }),
   );
 }
 
 export function revokeSessions(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   userId: string,
   choice: SessionChoice,
   { revokeTokens = false } = {},
 ): Promise<{ ok: true; ended: number; revokedTokens: number } | Refused<'not_found'>> {
-  return commit(identity, actor, async (change) => {
+  return commit(core, actor, async (change) => {
     const { tx, now } = change;
     const user = await findUser(tx, { id: userId });
     const end: SessionEnd =

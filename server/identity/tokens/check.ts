@@ -1,5 +1,5 @@
 import type { CacheKey, Lookup } from '../../core/cache.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { parseCredential } from '../../core/secrets.ts';
 import { MINUTE } from '../../core/time.ts';
@@ -8,16 +8,16 @@ import { findUser, toUser } from '../users/users.ts';
 
 export const TOKEN_PREFIX = 'gth_';
 
-async function verify(identity: Identity, token: string, app: string | null): Promise<Lookup<{ ok: false }>> {
-  const now = identity.clock();
+async function verify(core: Core, token: string, app: string | null): Promise<Lookup<{ ok: false }>> {
+  const now = core.clock();
   const credential = token.startsWith(TOKEN_PREFIX) ? parseCredential(token.slice(TOKEN_PREFIX.length)) : undefined;
-  const row = credential && (await identity.db.read<TokenRow>('tokens').where({ id: credential.id }).first());
+  const row = credential && (await core.db.read<TokenRow>('tokens').where({ id: credential.id }).first());
   if (!row || !credential.matches(row.secret_hash) || row.app !== app) return { ok: false };
   const expiresAt = row.expires_at ?? Number.POSITIVE_INFINITY;
-  const user = await findUser(identity.db.read, { id: row.user_id });
+  const user = await findUser(core.db.read, { id: row.user_id });
   if (expiresAt <= now || !user || user.deactivated_at !== null) return { ok: false };
 
-  if (Math.abs(now - (row.last_seen_at ?? 0)) >= MINUTE) identity.backlog.seen('tokens', row.id);
+  if (Math.abs(now - (row.last_seen_at ?? 0)) >= MINUTE) core.deferred.seen('tokens', row.id);
   return {
     ok: true,
     principal: { user: toUser(user), method: 'token', credentialId: row.id, authenticatedAt: 0, expiresAt },
@@ -30,10 +30,10 @@ export function tokenKey(token: string, app: string | null): CacheKey {
 
 /** Undefined unless the token is live and was made for exactly this app, or for none when `app` is null. */
 export async function principalFromToken(
-  identity: Identity,
+  core: Core,
   token: string,
   app: string | null,
 ): Promise<Principal | undefined> {
-  const result = await identity.cache.resolve(tokenKey(token, app), () => verify(identity, token, app));
+  const result = await core.cache.resolve(tokenKey(token, app), () => verify(core, token, app));
   return result.ok ? result.principal : undefined;
 }

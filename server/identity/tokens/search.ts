@@ -1,5 +1,5 @@
 import type { Knex } from 'knex';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging } from '../../core/paging.ts';
 import type { User } from '../../core/user.ts';
 import type { TokenRow, UserRow } from '../../db/tables.ts';
@@ -19,10 +19,10 @@ async function withOwners(db: Knex, rows: TokenRow[]): Promise<OwnedToken[]> {
 
 /** Everyone's, newest first. `q` is part of a token's name, or of its owner's name or address. */
 export async function listTokens(
-  { db, backlog }: Identity,
+  { db, deferred }: Core,
   { q, ...paging }: { q?: string } & Paging<CreationPosition>,
 ): Promise<Page<OwnedToken>> {
-  await backlog.flush();
+  await deferred.flush();
   const query = db.read('tokens');
   if (q) {
     const owners = whereContains(db.read('users').select('id'), ['email', 'name'], q);
@@ -32,6 +32,6 @@ export async function listTokens(
   return { ...page, items: await withOwners(db.read, page.items) };
 }
 
-export async function findToken({ db }: Identity, id: string): Promise<OwnedToken | undefined> {
+export async function findToken({ db }: Core, id: string): Promise<OwnedToken | undefined> {
   return (await withOwners(db.read, await db.read<TokenRow>('tokens').where({ id })))[0];
 }

@@ -1,6 +1,6 @@
 import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging } from '../../core/paging.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { mintCredential } from '../../core/secrets.ts';
@@ -43,9 +43,9 @@ export function toToken({ id, name, app, created_at, last_seen_at, expires_at }:
 }
 
 /** Newest first, the recently expired included. */
-export async function tokensOf(identity: Identity, userId: string): Promise<Token[]> {
-  await identity.backlog.flush();
-  const rows = await identity.db
+export async function tokensOf(core: Core, userId: string): Promise<Token[]> {
+  await core.deferred.flush();
+  const rows = await core.db
     .read<TokenRow>('tokens')
     .where({ user_id: userId })
     .orderBy('created_at', 'desc')
@@ -53,13 +53,9 @@ export async function tokensOf(identity: Identity, userId: string): Promise<Toke
   return rows.map(toToken);
 }
 
-export async function tokenPageOf(
-  identity: Identity,
-  userId: string,
-  paging: Paging<CreationPosition>,
-): Promise<Page<Token>> {
-  await identity.backlog.flush();
-  const page = await newestFirst<TokenRow>(identity.db.read('tokens').where({ user_id: userId }), paging);
+export async function tokenPageOf(core: Core, userId: string, paging: Paging<CreationPosition>): Promise<Page<Token>> {
+  await core.deferred.flush();
+  const page = await newestFirst<TokenRow>(core.db.read('tokens').where({ user_id: userId }), paging);
   return { ...page, items: page.items.map(toToken) };
 }
 
@@ -70,17 +66,17 @@ function liveTokenIds(db: Knex, now: number, userId: string): Promise<string[]> 
     .pluck('id');
 }
 
-export async function liveTokenCount({ db, clock }: Identity, userId: string): Promise<number> {
+export async function liveTokenCount({ db, clock }: Core, userId: string): Promise<number> {
   return (await liveTokenIds(db.read, clock(), userId)).length;
 }
 
 export function createToken(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   userId: string,
   { name, days, app }: NewToken,
 ): Promise<{ ok: true; token: Token; secret: string } | Refused<TokenRefusal>> {
-  return commit(identity, actor, async (change) => {
+  return commit(core, actor, async (change) => {
     const { tx, now } = change;
     if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
     const user = await findUser(tx, { id: userId });
@@ -121,12 +117,12 @@ export async function revokeAllTokens(change: Change, owner: UserRow): Promise<n
 
 /** `owner` is the user whose token it must be, or "anyone" when an admin asks. */
 export function revokeToken(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   id: string,
   owner: { id: string } | 'anyone',
 ): Promise<{ ok: true; token: Token } | Refused<'not_found'>> {
-  return commit(identity, actor, async (change) => {
+  return commit(core, actor, async (change) => {
     const row = await change.tx<TokenRow>('tokens').where({ id }).first();
     if (!row || (owner !== 'anyone' && row.user_id !== owner.id)) return { ok: false, reason: 'not_found' };
     await deleteToken(change, row, await findUser(change.tx, { id: row.user_id }));

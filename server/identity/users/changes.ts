@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Role, Settings } from '../../config/settings.ts';
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { sha256 } from '../../core/secrets.ts';
 import type { User } from '../../core/user.ts';
@@ -38,8 +38,8 @@ async function isLastAdmin({ tx }: Change, row: UserRow): Promise<boolean> {
 }
 
 /** Adds someone on an admin's word, which lets them ask for mailed links unless `invited` is false. */
-export function addUser(identity: Identity, actor: Actor, fields: NewUser): Promise<UserOutcome> {
-  return commit(identity, actor, async (change): Promise<UserOutcome> => {
+export function addUser(core: Core, actor: Actor, fields: NewUser): Promise<UserOutcome> {
+  return commit(core, actor, async (change): Promise<UserOutcome> => {
     if (actor.tokenId && (fields.role === 'admin' || fields.passwordHash))
       return { ok: false, reason: 'token_not_allowed' };
     if (await findUser(change.tx, { email: fields.email })) return { ok: false, reason: 'email_taken' };
@@ -104,22 +104,22 @@ export function versionOf({ name, role, groups }: UserRow): string {
 
 /** With `version`, nothing changes unless the person is still as a form showed them. */
 export function updateUser(
-  identity: Identity,
+  core: Core,
   actor: Actor,
   id: string,
   patch: UserPatch,
   version?: string,
 ): Promise<UserOutcome> {
-  return commit(identity, actor, async (change): Promise<UserOutcome> => {
+  return commit(core, actor, async (change): Promise<UserOutcome> => {
     const row = await findUser(change.tx, { id });
     if (!row) return { ok: false, reason: 'not_found' };
     if (version !== undefined && version !== versionOf(row)) return { ok: false, reason: 'changed_meanwhile' };
-    return applyPatch(identity.settings, change, row, patch);
+    return applyPatch(core.settings, change, row, patch);
   });
 }
 
-export function deleteUser(identity: Identity, actor: Actor, id: string): Promise<UserOutcome> {
-  return commit(identity, actor, async (change): Promise<UserOutcome> => {
+export function deleteUser(core: Core, actor: Actor, id: string): Promise<UserOutcome> {
+  return commit(core, actor, async (change): Promise<UserOutcome> => {
     const row = await findUser(change.tx, { id });
     if (!row) return { ok: false, reason: 'not_found' };
     if (await isLastAdmin(change, row)) return { ok: false, reason: 'last_admin' };

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { GROUP_NAME, MAX_EMAIL_LENGTH, newAddressProblem, normalizeEmail } from '../../config/emails.ts';
+import { GROUP_NAME, MAX_EMAIL_LENGTH, newEmailProblem, normalizeEmail } from '../../config/emails.ts';
 import { ROLES, type Settings } from '../../config/settings.ts';
 import { characterCount, cleanName } from '../../core/text.ts';
 import { namesProblem, passwordProblem } from '../passwords/policy.ts';
@@ -17,7 +17,7 @@ export const lookupEmailField = z.string().transform((text, context) => {
 
 /** The address of a new account. */
 export const emailField = lookupEmailField.superRefine((email, context) => {
-  const problem = newAddressProblem(email);
+  const problem = newEmailProblem(email);
   if (problem) context.addIssue(problem);
 });
 

@@ -2,7 +2,7 @@ import type { Knex } from 'knex';
 import { z } from 'zod';
 import { lowerAscii, twinOf } from '../../config/emails.ts';
 import type { Role } from '../../config/settings.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { type Page, type Paging, pageOf } from '../../core/paging.ts';
 import type { User } from '../../core/user.ts';
 import type { UserRow } from '../../db/tables.ts';
@@ -36,7 +36,7 @@ export function whereContains(query: Knex.QueryBuilder, columns: string[], text:
 
 /** In the order of their addresses. */
 export async function listUsers(
-  { db }: Identity,
+  { db }: Core,
   { q, role, group, status, limit, cursor }: UserFilter & Paging<string>,
 ): Promise<Page<User>> {
   const query = db.read<UserRow>('users');

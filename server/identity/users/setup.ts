@@ -1,7 +1,7 @@
-import { newAddressProblem } from '../../config/emails.ts';
+import { newEmailProblem } from '../../config/emails.ts';
 import { type Settings, SettingsError } from '../../config/settings.ts';
 import { type Change, commit } from '../../core/commit.ts';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { sameSecret } from '../../core/secrets.ts';
 import type { UserRow } from '../../db/tables.ts';
@@ -24,7 +24,7 @@ export interface FirstAdmin {
   password?: string;
 }
 
-export function setupToken({ settings, secrets }: Identity): string {
+export function setupToken({ settings, secrets }: Core): string {
   return settings.bootstrapToken ?? secrets.derive('setup token');
 }
 
@@ -35,15 +35,15 @@ export function signsInElsewhere({ cloudflare, google, oidc, allowedDomains }: S
 }
 
 /** Setup's session lasts a day. Someone with no other way in gets a link to a password, and may ask for more by mail. */
-async function leaveWayBack(identity: Identity, change: Change, user: UserRow): Promise<string | undefined> {
-  if (user.password_hash !== null || signsInElsewhere(identity.settings, user.email)) return undefined;
+async function leaveWayBack(core: Core, change: Change, user: UserRow): Promise<string | undefined> {
+  if (user.password_hash !== null || signsInElsewhere(core.settings, user.email)) return undefined;
   await change.tx('users').where({ id: user.id, invited_at: null }).update({ invited_at: change.now });
-  identity.log.warn({ email: user.email }, 'the first admin has no password: open the password_url of the reply');
-  return insertLink(identity, change, user, 'invitation');
+  core.log.warn({ email: user.email }, 'the first admin has no password: open the password_url of the reply');
+  return insertLink(core, change, user, 'invitation');
 }
 
 /** Undefined for a deactivated account: setup does not undo that. */
-async function makeAdmin({ settings }: Identity, change: Change, fields: NewUser): Promise<UserRow | undefined> {
+async function makeAdmin({ settings }: Core, change: Change, fields: NewUser): Promise<UserRow | undefined> {
   const existing = await findUser(change.tx, { email: fields.email });
   if (!existing) return insertUser(change, { ...fields, role: 'admin' });
   if (existing.deactivated_at !== null) return undefined;
@@ -53,63 +53,59 @@ async function makeAdmin({ settings }: Identity, change: Change, fields: NewUser
 }
 
 /** An account that exists may become the admin, whatever its address. */
-async function addressProblem({ db }: Identity, email: string): Promise<string | undefined> {
-  return (await findUser(db.read, { email })) ? undefined : newAddressProblem(email);
+async function emailProblem({ db }: Core, email: string): Promise<string | undefined> {
+  return (await findUser(db.read, { email })) ? undefined : newEmailProblem(email);
 }
 
-export async function checkSetupToken(
-  identity: Identity,
-  token: string,
-  address: string,
-): Promise<{ ok: true } | SetupRefusal> {
-  if (!(await setupIsOpen(identity.db.read))) return { ok: false, reason: 'setup_closed' };
-  const guess = await limitGuess(identity, { account: 'setup', address, method: 'setup' }, async () =>
-    sameSecret(token, setupToken(identity)) ? true : undefined,
+export async function checkSetupToken(core: Core, token: string, ip: string): Promise<{ ok: true } | SetupRefusal> {
+  if (!(await setupIsOpen(core.db.read))) return { ok: false, reason: 'setup_closed' };
+  const guess = await limitGuess(core, { account: 'setup', ip, method: 'setup' }, async () =>
+    sameSecret(token, setupToken(core)) ? true : undefined,
   );
   if (guess.ok || guess.reason === 'rate_limited') return guess;
-  identity.backlog.refused({ method: 'setup', reason: 'wrong_token', address });
+  core.deferred.refused({ method: 'setup', reason: 'wrong_token', ip });
   return { ok: false, reason: 'wrong_token' };
 }
 
 export async function runSetup(
-  identity: Identity,
+  core: Core,
   { token, email, name, password }: FirstAdmin,
-  address: string,
+  ip: string,
 ): Promise<{ ok: true; user: UserRow; passwordUrl?: string } | SetupRefusal> {
-  const checked = await checkSetupToken(identity, token, address);
+  const checked = await checkSetupToken(core, token, ip);
   if (!checked.ok) return checked;
-  const detail = await addressProblem(identity, email);
+  const detail = await emailProblem(core, email);
   if (detail) return { ok: false, reason: 'bad_email', detail };
-  const passwordHash = password === undefined ? undefined : await identity.hasher.hash(password);
-  return commit(identity, { name: 'setup', address }, async (change) => {
+  const passwordHash = password === undefined ? undefined : await core.hasher.hash(password);
+  return commit(core, { name: 'setup', ip }, async (change) => {
     if (!(await setupIsOpen(change.tx))) return { ok: false, reason: 'setup_closed' };
-    const user = await makeAdmin(identity, change, { email, name, passwordHash });
+    const user = await makeAdmin(core, change, { email, name, passwordHash });
     if (!user) return { ok: false, reason: 'deactivated' };
     await change.audit('setup', email);
     // The caller signs this admin in next. Closing now keeps a second request out of the gap, unless that sign-in
     // waits for a second factor and there is no password to come back with.
-    if (identity.settings.requireSecondFactor === 'nobody')
+    if (core.settings.requireSecondFactor === 'nobody')
       await change.tx('state').update({ setup_closed_at: change.now });
-    return { ok: true, user, passwordUrl: await leaveWayBack(identity, change, user) };
+    return { ok: true, user, passwordUrl: await leaveWayBack(core, change, user) };
   });
 }
 
-export async function seedAdmin(identity: Identity): Promise<void> {
-  const seed = identity.settings.seedAdmin;
-  const admins = (db: Identity['db']['read']): Promise<unknown> => db('users').where({ role: 'admin' }).first('id');
-  if (!seed || (await admins(identity.db.read))) return;
-  const malformed = await addressProblem(identity, seed.email);
+export async function seedAdmin(core: Core): Promise<void> {
+  const seed = core.settings.seedAdmin;
+  const admins = (db: Core['db']['read']): Promise<unknown> => db('users').where({ role: 'admin' }).first('id');
+  if (!seed || (await admins(core.db.read))) return;
+  const malformed = await emailProblem(core, seed.email);
   if (malformed)
     throw new SettingsError(`SEED_ADMIN_EMAIL: ${seed.email} cannot be the address of a new account. ${malformed}`);
   const problem =
     seed.password === undefined
       ? undefined
-      : (passwordProblem(seed.password) ?? namesProblem(seed.password, seed.email, identity.settings.name));
+      : (passwordProblem(seed.password) ?? namesProblem(seed.password, seed.email, core.settings.name));
   if (problem) throw new SettingsError(`SEED_ADMIN_PASSWORD: ${problem}`);
 
-  const passwordHash = seed.password === undefined ? undefined : await identity.hasher.hash(seed.password);
-  await commit(identity, { name: 'SEED_ADMIN_EMAIL' }, async (change) => {
-    if ((await admins(change.tx)) || (await makeAdmin(identity, change, { email: seed.email, passwordHash }))) return;
+  const passwordHash = seed.password === undefined ? undefined : await core.hasher.hash(seed.password);
+  await commit(core, { name: 'SEED_ADMIN_EMAIL' }, async (change) => {
+    if ((await admins(change.tx)) || (await makeAdmin(core, change, { email: seed.email, passwordHash }))) return;
     throw new SettingsError(
       `SEED_ADMIN_EMAIL: ${seed.email} is deactivated. Choose another address, or activate it first.`,
     );

@@ -84,7 +84,19 @@ export async function insertUser(change: Change, fields: NewUser): Promise<UserR
   return row;
 }
 
-export async function renewStamp(change: Change, user: UserRow): Promise<UserRow> {
+/** Who passed a first factor, and under which version of their credentials. */
+export type CheckedUser = Pick<UserRow, 'id' | 'email' | 'stamp'>;
+
+export function asChecked({ id, email, stamp }: CheckedUser): CheckedUser {
+  return { id, email, stamp };
+}
+
+export function credentialsAreUnchanged(user: UserRow, checked: CheckedUser): boolean {
+  return user.stamp === checked.stamp;
+}
+
+/** Gives the person's credentials a new version, so that a sign-in which is half done cannot finish. */
+export async function voidPendingSignIns(change: Change, user: UserRow): Promise<UserRow> {
   const stamp = randomId();
   await change.tx('users').where({ id: user.id }).update({ stamp });
   return { ...user, stamp };

@@ -4,19 +4,19 @@ import type { Knex } from 'knex';
 import { adoptKeys } from '../../config/keys.ts';
 import type { Settings } from '../../config/settings.ts';
 import { type Change, commit } from '../../core/commit.ts';
-import { type IdentityOptions, openIdentity } from '../../core/core.ts';
-import type { Sealer } from '../../core/secrets.ts';
+import { type CoreOptions, openCore } from '../../core/core.ts';
+import type { Cipher } from '../../core/secrets.ts';
 import { databaseExists, describeDatabase, inspect, openDatabase } from '../../db/connect.ts';
 import { pendingMigrations } from '../../db/migrations.ts';
 import type { Progress, RowCounts } from './backup.ts';
-import { currentEncryptionKey, type Unseal, unreadableAmong, unsealWithAny } from './encrypted.ts';
+import { currentEncryptionKey, type Decrypt, decryptWithAny, unreadableAmong } from './encrypted.ts';
 import { type Backup, decode, type Header } from './format.ts';
 import { type Row, TABLES, type Table } from './tables.ts';
 
 /** SQLite takes at most 500 rows in one statement. */
 const BATCH = 250;
 
-export interface RestoreOptions extends IdentityOptions {
+export interface RestoreOptions extends CoreOptions {
   /** The source's `ENCRYPTION_KEY`, where neither the backup nor the target has it. */
   oldKey?: string;
   progress?: Progress;
@@ -54,10 +54,10 @@ async function withBackup<T>(
 async function check(
   { header, rows }: Backup,
   keys: (string | undefined)[],
-): Promise<{ header: Header; unseal: Unseal }> {
-  const unseal = unsealWithAny([header.keys.encryptionKey, ...keys]);
-  const unreadable = await unreadableAmong(rows, unseal);
-  if (unreadable.length === 0) return { header, unseal };
+): Promise<{ header: Header; decrypt: Decrypt }> {
+  const decrypt = decryptWithAny([header.keys.encryptionKey, ...keys]);
+  const unreadable = await unreadableAmong(rows, decrypt);
+  if (unreadable.length === 0) return { header, decrypt };
   throw new Error(
     `No key at hand decrypts ${unreadable.length} of the backup's secrets. Set ENCRYPTION_KEY to the value that the ` +
       'source used, or put that value in a file and name it with --old-key-file.',
@@ -78,18 +78,18 @@ async function store(tx: Knex, { name }: Table, rows: Row[]): Promise<void> {
   else await tx(name).insert(rows);
 }
 
-async function load({ tx }: Change, { rows }: Backup, unseal: Unseal, target: Sealer): Promise<RowCounts> {
+async function load({ tx }: Change, { rows }: Backup, decrypt: Decrypt, target: Cipher): Promise<RowCounts> {
   // A server that was started once has left a signing key and a few audit entries.
   for (const { name } of TABLES.toReversed()) if (name !== 'state') await tx(name).delete();
 
   const counts: RowCounts = Object.fromEntries(TABLES.map(({ name }) => [name, 0]));
   let batch: { table: Table; rows: Row[] } | undefined;
   for await (const { table, row } of rows) {
-    if (table.sealed) {
-      const secret = await unseal(row[table.sealed]);
+    if (table.encrypted) {
+      const secret = await decrypt(row[table.encrypted]);
       if (secret === undefined && table.oneSuffices) continue;
       if (secret === undefined) throw new Error('The backup changed while it was being read.');
-      row[table.sealed] = await target.seal(secret);
+      row[table.encrypted] = await target.encrypt(secret);
     }
     if (batch?.table !== table || batch.rows.length === BATCH) {
       if (batch) await store(tx, batch.table, batch.rows);
@@ -111,16 +111,16 @@ export async function restoreBackup(
   if (databaseExists(settings))
     await inspect(settings, (db) => pendingMigrations(db).then(() => refuseIfInUse(settings, db)));
   const knownKeys = [currentEncryptionKey(settings), oldKey];
-  const { header, unseal } = await withBackup(path, 'Checking', progress, (backup) => check(backup, knownKeys));
+  const { header, decrypt } = await withBackup(path, 'Checking', progress, (backup) => check(backup, knownKeys));
 
   adoptKeys(settings, header.keys);
-  const identity = await openIdentity(settings, options);
+  const core = await openCore(settings, options);
   const db = openDatabase(settings, { patient: true });
   try {
-    return await commit({ ...identity, db }, { name: 'command line' }, async (change) => {
+    return await commit({ ...core, db }, { name: 'command line' }, async (change) => {
       await refuseIfInUse(settings, change.tx);
       const rows = await withBackup(path, 'Restoring', progress, (backup) =>
-        load(change, backup, unseal, identity.secrets),
+        load(change, backup, decrypt, core.secrets),
       );
       // PostgreSQL's counter does not notice rows that bring their own ids.
       if (db.engine === 'postgres')
@@ -131,6 +131,6 @@ export async function restoreBackup(
       return { takenAt: header.created_at, rows };
     });
   } finally {
-    await Promise.all([db.close(), identity.close()]);
+    await Promise.all([db.close(), core.close()]);
   }
 }

@@ -7,7 +7,7 @@ export interface Table {
   /** The first is the primary key. */
   columns: readonly [string, ...string[]];
   /** The column that is encrypted under `ENCRYPTION_KEY`. */
-  sealed?: string;
+  encrypted?: string;
   /** The gate adds a signing key when it can decrypt none, and the earlier ones are then of no use. */
   oneSuffices?: boolean;
   /** Only the rows where this column is set are carried. */
@@ -52,9 +52,9 @@ export const TABLES: readonly Table[] = [
       'last_used_at',
     ],
   },
-  { name: 'totp', columns: ['user_id', 'sealed_seed', 'last_step', 'created_at'], sealed: 'sealed_seed' },
+  { name: 'totp', columns: ['user_id', 'sealed_seed', 'last_step', 'created_at'], encrypted: 'sealed_seed' },
   { name: 'recovery_codes', columns: ['id', 'user_id', 'secret_hash'] },
-  { name: 'signing_keys', columns: ['id', 'sealed_key', 'created_at'], sealed: 'sealed_key', oneSuffices: true },
+  { name: 'signing_keys', columns: ['id', 'sealed_key', 'created_at'], encrypted: 'sealed_key', oneSuffices: true },
   // Without these, an assertion that was signed out would sign its person in again.
   { name: 'assertions', columns: ['id', 'user_id', 'barred_at', 'expires_at'], onlyWith: 'barred_at' },
   {

@@ -49,7 +49,7 @@ export function createAccess(
   const keys = createTeamKeys(services, certsUrl);
   const rejections = new Map<RejectionReason, RejectionTally>();
 
-  async function judge(
+  async function verifyAndAdmit(
     req: IncomingMessage,
     token: string,
     audiences: readonly string[],
@@ -66,11 +66,7 @@ export function createAccess(
       lastAt: services.clock(),
     });
     services.meter?.assertionRejected(reason);
-    services.warnSparingly(
-      `assertion ${reason}`,
-      { reason, explanation, address: client.address },
-      'assertion rejected',
-    );
+    services.warnSparingly(`assertion ${reason}`, { reason, explanation, address: client.ip }, 'assertion rejected');
     return verdict;
   }
 
@@ -78,7 +74,7 @@ export function createAccess(
     audiences: ownAudiences,
     signIn: (req, token, audiences) =>
       services.cache.resolve<Exclude<Admission | Rejection, { ok: true }>>(assertionKey(token, audiences), () =>
-        judge(req, token, audiences),
+        verifyAndAdmit(req, token, audiences),
       ),
     status: () => ({ keys: keys.status(), rejections: [...rejections.values()].sort((a, b) => b.lastAt - a.lastAt) }),
     close: keys.close,

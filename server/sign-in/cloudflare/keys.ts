@@ -1,6 +1,6 @@
 import type { CryptoKey, JWK } from 'jose';
 import { createLocalJWKSet } from 'jose/jwks/local';
-import type { Identity } from '../../core/core.ts';
+import type { Core } from '../../core/core.ts';
 import { DAY, MINUTE, SECOND } from '../../core/time.ts';
 import type { Outbound } from '../../http/outbound.ts';
 
@@ -49,7 +49,7 @@ export async function fetchKeys(
   return { keys, date: reply.headers.date?.toString() };
 }
 
-type Parts = Pick<Identity, 'clock' | 'warnSparingly' | 'meter'> & { outbound: Outbound };
+type Parts = Pick<Core, 'clock' | 'warnSparingly' | 'meter'> & { outbound: Outbound };
 
 /** jose's remote key set forgets its keys when a refresh fails, and then fetches for every request. */
 export function createTeamKeys({ clock, warnSparingly, meter, outbound }: Parts, url: string): TeamKeys {

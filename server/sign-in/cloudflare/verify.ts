@@ -83,12 +83,12 @@ function checkSignedClaims(claims: JWTPayload, id: string, { audiences, now: clo
   if (ahead > CLOCK_LEEWAY)
     return reject('not_yet_valid', `It comes from the future: this machine's clock is ${duration(ahead)} behind.`);
 
-  const address = typeof email === 'string' ? normalizeEmail(email) : undefined;
-  if (email && !address) return reject('bad_email', 'Its email claim is not an address that Gatehouse can store.');
+  const normalized = typeof email === 'string' ? normalizeEmail(email) : undefined;
+  if (email && !normalized) return reject('bad_email', 'Its email claim is not an address that Gatehouse can store.');
   const issuedAt = Math.max(0, Math.floor(iat * SECOND));
   return {
     ok: true,
-    assertion: { id, email: address, name: typeof name === 'string' ? name : undefined, issuedAt, expiresAt },
+    assertion: { id, email: normalized, name: typeof name === 'string' ? name : undefined, issuedAt, expiresAt },
   };
 }
 

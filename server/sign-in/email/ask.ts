@@ -32,7 +32,7 @@ export function askRoutes(router: Routes, services: Services, mailer: Mailer, pu
     if (!email.success)
       return renderPage(services, ctx, VIEW, { ...locals, errors: { email: fieldErrors(email.error).form } }, 400);
 
-    const request = { purpose, email: email.data, address: services.clientOf(ctx.req).address };
+    const request = { purpose, email: email.data, ip: services.clientOf(ctx.req).ip };
     const counted = await countLinkRequest(services, request);
     if (!counted.ok) {
       const problem = rateLimited(counted, 'requests for mail');

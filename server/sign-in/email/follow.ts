@@ -28,7 +28,7 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
   async function heldLink(ctx: Context): Promise<HeldLink | undefined> {
     const token = formField(ctx, 'token') || (queryParam(ctx, 'token') ?? '');
     const owner = await linkOwner(services.db.read, services.clock(), purpose, token);
-    return owner && { purpose, token, owner, address: services.clientOf(ctx.req).address };
+    return owner && { purpose, token, owner, ip: services.clientOf(ctx.req).ip };
   }
 
   async function showLink(ctx: Context, { token, owner }: HeldLink, error?: string): Promise<void> {
@@ -80,7 +80,7 @@ export function linkRoutes(router: Routes, services: Services, purpose: LinkPurp
     const user =
       link && (await (purpose === 'sign-in' ? useSignInLink(services, link) : setPassword(ctx, link, password)));
     if (user) return finishSignIn(services, ctx, { user, method: 'email' }, requestedNext(ctx));
-    services.backlog.refused({ method: 'email', reason: 'dead_link', address: services.clientOf(ctx.req).address });
+    services.deferred.refused({ method: 'email', reason: 'dead_link', ip: services.clientOf(ctx.req).ip });
     await showDeadLink(ctx);
   });
 }

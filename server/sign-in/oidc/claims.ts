@@ -50,7 +50,7 @@ function verifiedAddress(provider: Provider, claims: Claims): string | undefined
 }
 
 /** False when the ID token leaves the question open. Okta, for one, gives its mark only at the userinfo endpoint. */
-export function settlesAddress(provider: Provider, idToken: Claims): boolean {
+export function settlesEmail(provider: Provider, idToken: Claims): boolean {
   if (idToken[provider.emailClaim] === undefined) return false;
   if (denialIn(idToken)) return true;
   return provider.emailClaim === 'email' && MARKS.some((name) => isYes(idToken[name]));

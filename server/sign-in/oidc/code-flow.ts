@@ -3,7 +3,7 @@ import { SECOND } from '../../core/time.ts';
 import type { Services } from '../../http/services.ts';
 import type { ProviderPerson } from '../../identity/providers/providers.ts';
 import { badAnswer, fetchThrough, type ProviderFailure, toFailure } from './calls.ts';
-import { type Claims, type Provider, settlesAddress, vouchedAddress } from './claims.ts';
+import { type Claims, type Provider, settlesEmail, vouchedAddress } from './claims.ts';
 import type { AsClient } from './client-auth.ts';
 
 const SUBJECT = /^\P{C}{1,255}$/u;
@@ -101,7 +101,7 @@ export async function redeemCode(
     const idToken = tokens.claims();
     if (!idToken || !SUBJECT.test(idToken.sub)) return badAnswer('the ID token has no usable subject');
     const sources: Claims[] = [idToken];
-    if (!settlesAddress(provider, idToken) && metadata.userinfo_endpoint) {
+    if (!settlesEmail(provider, idToken) && metadata.userinfo_endpoint) {
       asking = 'at the userinfo endpoint, ';
       sources.push(await client.fetchUserInfo(await configure(services, trip), tokens.access_token, idToken.sub));
     }

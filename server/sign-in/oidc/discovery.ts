@@ -14,7 +14,7 @@ function wrongIssuer(issuer: string): ProviderFailure {
   return badAnswer(`the provider calls itself ${issuer.slice(0, 200)}, which is not the configured issuer`);
 }
 
-function judge(metadata: ServerMetadata, issuer: URL): Discovery {
+function checkMetadata(metadata: ServerMetadata, issuer: URL): Discovery {
   // openid-client excuses some hosts from this, among them Entra's issuer for all tenants, which anyone can join.
   if (httpUrl(metadata.issuer)?.href !== issuer.href) return wrongIssuer(metadata.issuer);
   const used = metadata.userinfo_endpoint ? [...REQUIRED_ENDPOINTS, 'userinfo_endpoint'] : REQUIRED_ENDPOINTS;
@@ -35,7 +35,7 @@ export async function discover(outbound: Outbound, provider: ProviderSettings): 
       // The settings allow plain HTTP on loopback only.
       execute: issuer.protocol === 'http:' ? [client.allowInsecureRequests] : [],
     });
-    return judge(configuration.serverMetadata(), issuer);
+    return checkMetadata(configuration.serverMetadata(), issuer);
   } catch (error) {
     const claimed = (error as { cause?: { body?: { issuer?: unknown } } }).cause?.body?.issuer;
     return typeof claimed === 'string' ? wrongIssuer(claimed) : toFailure(error);

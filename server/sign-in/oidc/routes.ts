@@ -35,7 +35,7 @@ function providerRoutes(router: Routes, services: Services, provider: Provider):
 
   function refuse(ctx: Context, { reason, target, detail }: Failure, next?: string): void {
     if (detail) services.warnSparingly(`${method} ${reason}`, { method, reason, detail }, 'an OpenID sign-in failed');
-    services.backlog.refused({ method, reason, target, address: services.clientOf(ctx.req).address });
+    services.deferred.refused({ method, reason, target, ip: services.clientOf(ctx.req).ip });
     backToLogin(ctx, refusalSentence(provider, reason), next);
   }
 
@@ -45,8 +45,8 @@ function providerRoutes(router: Routes, services: Services, provider: Provider):
     if (!discovery.ok) return refuse(ctx, discovery, next);
 
     const data = { nonce: randomSecret(), codeVerifier: randomSecret(), next };
-    const { address } = services.clientOf(ctx.req);
-    const state = await beginAttempt(services, attempts, { binding: browserSecret(ctx), address, data });
+    const { ip } = services.clientOf(ctx.req);
+    const state = await beginAttempt(services, attempts, { binding: browserSecret(ctx), ip, data });
     ctx.redirect(await authorizationUrl(services, { ...data, provider, metadata: discovery.metadata, state }));
   });
 
@@ -62,7 +62,7 @@ function providerRoutes(router: Routes, services: Services, provider: Provider):
     const trip = { ...attempt, provider, metadata: discovery.metadata, state };
     const redeemed = await redeemCode(services, trip, ctx.querystring, asClient);
     if (!redeemed.ok) return refuse(ctx, redeemed, next);
-    const admitted = await admitProviderPerson(services, redeemed.person, services.clientOf(ctx.req).address);
+    const admitted = await admitProviderPerson(services, redeemed.person, services.clientOf(ctx.req).ip);
     if (!admitted.ok) {
       const detail = admitted.reason === 'unverified_address' ? redeemed.doubt : undefined;
       return refuse(ctx, { ...admitted, detail }, next);

@@ -13,7 +13,7 @@ const tokenRequest = z.object({ email: z.string(), password: z.string(), code: z
 
 export function passwordRoutes(router: Routes, services: Services): void {
   async function prove(ctx: Context, email: string, password: string): Promise<Proof | Problem> {
-    const checked = await checkPassword(services, email, password, services.clientOf(ctx.req).address);
+    const checked = await checkPassword(services, email, password, services.clientOf(ctx.req).ip);
     if (checked.ok) return { user: checked.value, method: 'password' };
     if (checked.reason === 'rate_limited') return rateLimited(checked);
     return new Problem(401, 'invalid_credentials', 'That address and password do not match. Check both and try again.');

@@ -17,13 +17,15 @@ import type { Context, Routes, Services } from '../../http/services.ts';
 import { type Enrolled, factorCount, type Owner } from '../../identity/factors/changes.ts';
 import { askForPasskey, checkPasskey } from '../../identity/factors/passkey-check.ts';
 import { hasSecondFactor, secondFactorsOf } from '../../identity/factors/second-factor.ts';
+import { asChecked } from '../../identity/users/users.ts';
 import { SECOND_FACTOR_PATH } from '../finish.ts';
 import { completePending, type Pending, whilePending } from './pending.ts';
 
 export function secondFactorRoutes(router: Routes, services: Services): void {
   const post = (path: string, handler: (ctx: Context, pending: Pending) => Promise<void>): void =>
     void router.post(SECOND_FACTOR_PATH + path, whilePending(services, handler));
-  const enroller = (ctx: Context, { user }: Pending): Owner => ownerOf(services, ctx, user, { stamp: user.stamp });
+  const enroller = (ctx: Context, { user }: Pending): Owner =>
+    ownerOf(services, ctx, user, { firstFactor: asChecked(user) });
 
   /** Asks for a factor that the person has or, when they have none, for a new one. */
   async function show(ctx: Context, pending: Pending, problem?: Problem): Promise<void> {

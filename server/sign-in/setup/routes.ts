@@ -70,7 +70,7 @@ export function setupRoutes(router: Routes, services: Services): void {
     const input = firstAdmin.safeParse({ ...values, password: password === '' && mayGoWithout ? undefined : password });
     if (!input.success) return renderPage(services, ctx, VIEW, { ...locals, errors: fieldErrors(input.error) }, 400);
 
-    const outcome = await runSetup(services, input.data, services.clientOf(ctx.req).address);
+    const outcome = await runSetup(services, input.data, services.clientOf(ctx.req).ip);
     if (outcome.ok) return finishSignIn(services, ctx, { user: outcome.user, method: 'setup' }, undefined);
     const field = outcome.reason === 'deactivated' || outcome.reason === 'bad_email' ? 'email' : 'token';
     await renderRefusal(services, ctx, VIEW, locals, { field, problem: toProblem(outcome) });
@@ -79,7 +79,7 @@ export function setupRoutes(router: Routes, services: Services): void {
   router.post('/auth/bootstrap', async (ctx) => {
     await refuseOnceClosed();
     const input = jsonInput(ctx, firstAdmin);
-    const outcome = await runSetup(services, input, services.clientOf(ctx.req).address);
+    const outcome = await runSetup(services, input, services.clientOf(ctx.req).ip);
     if (!outcome.ok) throw toProblem(outcome);
     const { user, passwordUrl } = outcome;
     await finishApiSignIn(services, ctx, { user, method: 'setup' }, input.code, { password_url: passwordUrl });
