@@ -4,7 +4,6 @@ import { type Core, openCore } from '../core/core.ts';
 import type { Actor } from '../core/principal.ts';
 import type { User } from '../core/user.ts';
 import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
-import type { UserRow } from '../db/tables.ts';
 import { resetSecondFactor } from '../identity/factors/changes.ts';
 import { hasSecondFactor } from '../identity/factors/second-factor.ts';
 import { issuePasswordLink, LINKS } from '../identity/links/links.ts';
@@ -68,7 +67,7 @@ function table(users: User[]): string {
 
 export async function list(settings: Settings, { json }: { json?: boolean }): Promise<void> {
   const exists = databaseExists(settings);
-  const rows = exists ? await withCore(settings, ({ db }) => db.read<UserRow>('users').orderBy('email')) : [];
+  const rows = exists ? await withCore(settings, ({ db }) => db.read('users').orderBy('email')) : [];
   if (rows.length === 0)
     remark(exists ? 'There are no users yet. Run: gatehouse users add EMAIL' : noDatabase(settings));
   if (json) print(JSON.stringify(rows.map(toUser), null, 2));

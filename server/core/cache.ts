@@ -3,6 +3,7 @@ import { LRUCache } from 'lru-cache';
 import { UnavailableError } from '../db/failures.ts';
 import type { Principal } from './principal.ts';
 import type { Runtime } from './runtime.ts';
+import { readState } from './state.ts';
 import { MINUTE } from './time.ts';
 
 const POLL_MS = 250;
@@ -64,7 +65,7 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Runti
 
   async function readInvalidations(): Promise<void> {
     const startedAt = clock();
-    const { last_invalidation: latest } = await db.read('state').first('last_invalidation');
+    const { last_invalidation: latest } = await readState(db.read);
     if (latest !== lastInvalidation) {
       const expected = latest - lastInvalidation;
       const userIds: string[] =

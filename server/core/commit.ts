@@ -1,4 +1,4 @@
-import type { Knex } from 'knex';
+import type { Db } from '../db/query.ts';
 import type { AuditAction, AuditDetail } from './audit-actions.ts';
 import type { Core } from './core.ts';
 import { type Actor, hasRole } from './principal.ts';
@@ -6,7 +6,7 @@ import { MINUTE } from './time.ts';
 
 /** One transaction, with the two things that must never be left out of it. */
 export interface Change {
-  tx: Knex.Transaction;
+  tx: Db;
   now: number;
   actor: Actor;
   /** `target` is the address of the person whom the change is about. */
@@ -69,7 +69,7 @@ export class RightsLostError extends Error {
 }
 
 /** A request may wait a long time for a hash or the write lock. Deactivation and deletion remove the credential too. */
-export async function lostRights(tx: Knex, actor: Actor): Promise<RightsLostError | undefined> {
+export async function lostRights(tx: Db, actor: Actor): Promise<RightsLostError | undefined> {
   const { admittedAs, tokenId } = actor;
   if (!admittedAs) return undefined;
   const credential = await tx(tokenId ? 'tokens' : 'sessions')

@@ -1,5 +1,5 @@
-import type { Knex } from 'knex';
 import { isUnavailable } from '../db/failures.ts';
+import type { Db } from '../db/query.ts';
 import type { Method } from '../db/tables.ts';
 import type { Runtime } from './runtime.ts';
 import { sha256 } from './secrets.ts';
@@ -34,7 +34,7 @@ interface Tally {
   count: number;
 }
 
-async function writeRefusal(tx: Knex.Transaction, foldKey: string, { refusal, at, count }: Tally): Promise<void> {
+async function writeRefusal(tx: Db, foldKey: string, { refusal, at, count }: Tally): Promise<void> {
   if (await tx('audit').where({ fold_key: foldKey }).increment('count', count)) return;
   const { action = 'sign_in.refused', method, reason, target = null, ip = null, app } = refusal;
   const detail = JSON.stringify({ method, reason, app });
@@ -65,7 +65,7 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
   }
 
   /** One that the database will never take, such as text outside its encoding, must not hold up the rest. */
-  async function storeRefusal(tx: Knex.Transaction, key: string, tally: Tally): Promise<void> {
+  async function storeRefusal(tx: Db, key: string, tally: Tally): Promise<void> {
     const { action, method, reason } = tally.refusal;
     for (const refusal of [tally.refusal, { action, method, reason }]) {
       try {
@@ -79,7 +79,11 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
 
   async function write(): Promise<void> {
     const refusals = [...tallies].map(([key, tally]) => [key, { ...tally }] as const);
-    const uses = Object.entries(seen).map(([table, ids]) => ({ table, ids, taken: [...ids] }));
+    const uses = (['sessions', 'tokens'] as const).map((table) => ({
+      table,
+      ids: seen[table],
+      taken: [...seen[table]],
+    }));
     if (refusals.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
 
     await db.write(async (tx) => {

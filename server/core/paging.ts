@@ -1,5 +1,5 @@
-import type { Knex } from 'knex';
 import { z } from 'zod';
+import type { Query } from '../db/query.ts';
 
 // A cursor names the last row of a page, so a later page costs no more than the first and no row is shown twice.
 
@@ -56,11 +56,11 @@ export const creationPosition = z.tuple([z.int(), z.string().regex(/^[\w-]+$/)])
 export type CreationPosition = z.output<typeof creationPosition>;
 
 export async function newestFirst<Row extends { id: string; created_at: number }>(
-  query: Knex.QueryBuilder,
+  query: Query<Row>,
   { limit, cursor }: Paging<CreationPosition>,
 ): Promise<Page<Row>> {
   if (cursor) query.whereRaw('(created_at, id) < (?, ?)', cursor);
-  const rows: Row[] = await query
+  const rows = await query
     .orderBy('created_at', 'desc')
     .orderBy('id', 'desc')
     .limit(limit + 1);

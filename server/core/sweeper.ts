@@ -1,3 +1,5 @@
+import { untyped } from '../db/query.ts';
+import type { Tables } from '../db/tables.ts';
 import type { Core } from './core.ts';
 import { DAY, MINUTE } from './time.ts';
 import { createTrustedTime, type TrustedTime } from './trusted-time.ts';
@@ -7,6 +9,10 @@ const BATCH = 500;
 const GRACE = 10 * MINUTE;
 /** An expired token stays listed for a while, so that its owner can see why a script stopped. */
 const TOKEN_GRACE = 30 * DAY;
+
+const EXPIRING = ['sessions', 'assertions', 'attempts', 'links', 'invalidations', 'rate_limits'] as const;
+
+type Cutoff = [table: keyof Tables, column: 'expires_at' | 'at', before: number];
 
 /** Clears expired rows in small batches, so that sign-ins get the write lock in between. */
 export async function sweep(
@@ -19,20 +25,18 @@ export async function sweep(
   const firstRetained =
     hasSteppedBack &&
     (await db.read('audit').whereRaw('at + 0 between ? and ?', [retainedSince, now]).orderBy('id').first('id'));
-  const cutoffs: [table: string, column: string, before: number][] = [
-    ...['sessions', 'assertions', 'attempts', 'links', 'invalidations', 'rate_limits'].map(
-      (table): [string, string, number] => [table, 'expires_at', now - GRACE],
-    ),
+  const cutoffs: Cutoff[] = [
+    ...EXPIRING.map((table): Cutoff => [table, 'expires_at', now - GRACE]),
     ['tokens', 'expires_at', now - TOKEN_GRACE],
     ['audit', 'at', retainedSince],
   ];
   for (const [table, column, before] of cutoffs) {
     while (!stopped()) {
-      const due = db.read(table).where(column, '<', before);
+      const due = untyped(db.read)(table).where(column, '<', before);
       if (table === 'audit' && firstRetained) due.where('id', '<', firstRetained.id);
       const ids = await due.limit(BATCH).pluck('id');
       if (ids.length === 0) break;
-      await db.write(async (tx) => tx(table).whereIn('id', ids).where(column, '<', before).delete());
+      await db.write(async (tx) => untyped(tx)(table).whereIn('id', ids).where(column, '<', before).delete());
     }
   }
 }

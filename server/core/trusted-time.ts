@@ -1,5 +1,6 @@
-import type { Knex } from 'knex';
+import type { Db } from '../db/query.ts';
 import type { Core } from './core.ts';
+import { readState } from './state.ts';
 import { DAY, isoTime, MINUTE } from './time.ts';
 
 /** A restart, or replicas whose clocks differ a little. */
@@ -15,7 +16,7 @@ export interface TrustedTime {
 }
 
 /** For a database that has no trusted time yet. */
-async function lastKnownTime(tx: Knex): Promise<number | undefined> {
+async function lastKnownTime(tx: Db): Promise<number | undefined> {
   return (await tx('audit').orderBy('id', 'desc').first('at'))?.at;
 }
 
@@ -33,7 +34,7 @@ export function createTrustedTime(
   return () =>
     db.write(async (tx) => {
       const [now, readAt] = [clock(), uptime()];
-      const state = await tx('state').first();
+      const state = await readState(tx);
       const stored: number = state.trusted_time ?? (await lastKnownTime(tx)) ?? now;
       const estimate = Math.floor(Math.max(stored, last ? last.time + readAt - last.uptime : stored));
       const doubtedSince: number = Math.min(state.clock_doubted_since ?? estimate, estimate);

@@ -4,6 +4,7 @@ import knex, { type Knex } from 'knex';
 import type { Settings } from '../config/settings.ts';
 import { migrationSource } from './migrations.ts';
 import { postgresConfig } from './postgres.ts';
+import { type Db, typed } from './query.ts';
 import { createQueue, type Queue } from './queue.ts';
 import { loadSqlite } from './sqlite-binary.ts';
 
@@ -16,9 +17,9 @@ export type DatabaseSettings = Pick<Settings, 'dataDir' | 'databaseUrl'>;
 
 export interface Database {
   engine: 'sqlite' | 'postgres';
-  read: Knex;
+  read: Db;
   /** Writes run one at a time across all processes, so a check and its change cannot be split. Never nest them. */
-  write<T>(work: (tx: Knex.Transaction) => Promise<T>): Promise<T>;
+  write<T>(work: (tx: Db) => Promise<T>): Promise<T>;
   close(): Promise<void>;
 }
 
@@ -138,12 +139,12 @@ export function openDatabase(settings: DatabaseSettings, { patient = false } = {
   const writer = connect(settings, { connections: 1, patient });
   return {
     engine,
-    read,
+    read: typed(read),
     write: (work) =>
       writes.run(() =>
         writer.transaction(async (tx) => {
           await tx('state').update({ id: 1 });
-          return work(tx);
+          return work(typed(tx));
         }),
       ),
     async close() {

@@ -1,6 +1,11 @@
 import type { Role } from '../config/settings.ts';
 
-export type Method = 'cloudflare' | 'password' | 'google' | 'oidc' | 'email' | 'passkey' | 'token' | 'setup';
+// Every table, once. A time is milliseconds since 1970, and a flag is the time it was raised.
+// A test holds these declarations against the migrated schema.
+
+export type ProviderMethod = 'google' | 'oidc';
+export type SessionMethod = ProviderMethod | 'cloudflare' | 'password' | 'email' | 'passkey' | 'setup';
+export type Method = SessionMethod | 'token';
 
 export interface UserRow {
   id: string;
@@ -10,7 +15,7 @@ export interface UserRow {
   /** A JSON array. */
   groups: string;
   password_hash: string | null;
-  /** Changes whenever the person's credentials are reset, which voids any sign-in that is half done. */
+  /** The version of the person's credentials. It changes when they are reset, which voids a sign-in that is half done. */
   stamp: string;
   /** Set once an admin has added or invited the person. */
   invited_at: number | null;
@@ -19,7 +24,27 @@ export interface UserRow {
   last_sign_in_at: number | null;
 }
 
-export type SessionMethod = Exclude<Method, 'token'>;
+/** The one row about the installation itself. Updating it takes the write lock. */
+export interface StateRow {
+  id: number;
+  last_invalidation: number;
+  setup_closed_at: number | null;
+  trusted_time: number | null;
+  clock_doubted_since: number | null;
+  clock_stepped_back_at: number | null;
+}
+
+export interface InvalidationRow {
+  id: number;
+  user_id: string;
+  expires_at: number;
+}
+
+export interface RateLimitRow {
+  id: string;
+  points: number;
+  expires_at: number;
+}
 
 export interface SessionRow {
   id: string;
@@ -28,6 +53,7 @@ export interface SessionRow {
   assertion_id: string | null;
   /** The OpenID provider that signed the person in. */
   issuer: string | null;
+  /** An IP address. */
   address: string | null;
   user_agent: string | null;
   authenticated_at: number;
@@ -36,7 +62,39 @@ export interface SessionRow {
   expires_at: number;
 }
 
-export type ProviderMethod = 'google' | 'oidc';
+/** One from Cloudflare Access that has started a session. */
+export interface AssertionRow {
+  id: string;
+  user_id: string;
+  barred_at: number | null;
+  expires_at: number;
+}
+
+/** A sign-in in progress. Like every `sealed_` column, its data is encrypted under `ENCRYPTION_KEY`. */
+export interface AttemptRow {
+  id: string;
+  purpose: string;
+  binding_hash: string;
+  network: string;
+  sealed_data: string;
+  created_at: number;
+  expires_at: number;
+}
+
+export interface AuditRow {
+  id: number;
+  at: number;
+  action: string;
+  actor: string | null;
+  target: string | null;
+  /** An IP address. */
+  address: string | null;
+  method: Method | null;
+  /** A JSON object. */
+  detail: string;
+  count: number;
+  fold_key: string | null;
+}
 
 export interface TokenRow {
   id: string;
@@ -50,15 +108,70 @@ export interface TokenRow {
   expires_at: number | null;
 }
 
-export interface AuditRow {
-  id: number;
-  at: number;
-  action: string;
-  actor: string | null;
-  target: string | null;
-  address: string | null;
-  method: Method | null;
-  detail: string;
-  count: number;
-  fold_key: string | null;
+export interface LinkRow {
+  id: string;
+  user_id: string;
+  purpose: string;
+  secret_hash: string;
+  expires_at: number;
+}
+
+export interface ProviderAccountRow {
+  id: string;
+  user_id: string;
+  method: ProviderMethod;
+  issuer: string;
+  subject: string;
+  created_at: number;
+}
+
+export interface PasskeyRow {
+  id: string;
+  user_id: string;
+  name: string;
+  /** In base64url, as is the key. */
+  credential_id: string;
+  public_key: string;
+  counter: number;
+  /** A JSON array. */
+  transports: string;
+  created_at: number;
+  last_used_at: number | null;
+}
+
+export interface TotpRow {
+  user_id: string;
+  sealed_seed: string;
+  last_step: number;
+  created_at: number;
+}
+
+export interface RecoveryCodeRow {
+  id: string;
+  user_id: string;
+  secret_hash: string;
+}
+
+export interface SigningKeyRow {
+  id: string;
+  sealed_key: string;
+  created_at: number;
+}
+
+export interface Tables {
+  users: UserRow;
+  state: StateRow;
+  invalidations: InvalidationRow;
+  rate_limits: RateLimitRow;
+  sessions: SessionRow;
+  assertions: AssertionRow;
+  attempts: AttemptRow;
+  audit: AuditRow;
+  tokens: TokenRow;
+  links: LinkRow;
+  provider_accounts: ProviderAccountRow;
+  passkeys: PasskeyRow;
+  totp: TotpRow;
+  recovery_codes: RecoveryCodeRow;
+  signing_keys: SigningKeyRow;
 }

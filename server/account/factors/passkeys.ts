@@ -1,3 +1,4 @@
+import type { PasskeyRow } from '../../db/tables.ts';
 import { redirectWithFlash } from '../../http/browser/state.ts';
 import { notFound, Problem } from '../../http/errors/problem.ts';
 import { addPasskey, factorProblem, passkeyOptions } from '../../http/factors/enrolment.ts';
@@ -5,7 +6,7 @@ import { reauthenticate } from '../../http/guards/reauthenticate.ts';
 import { renderPage } from '../../http/pages/render.ts';
 import { fieldErrors, formField } from '../../http/request/input.ts';
 import type { Routes, Services } from '../../http/services.ts';
-import { type PasskeyRow, passkeysOf, renamePasskey } from '../../identity/factors/passkeys.ts';
+import { passkeysOf, renamePasskey } from '../../identity/factors/passkeys.ts';
 import { nameField } from '../../identity/users/fields.ts';
 import { tellOwner } from '../../mail/messages.ts';
 import { ACCOUNT_PATH, type FactorRequest, factorPage, removalPage, showForm } from './forms.ts';

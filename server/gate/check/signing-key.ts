@@ -3,15 +3,15 @@ import { calculateJwkThumbprint } from 'jose/jwk/thumbprint';
 import { exportJWK } from 'jose/key/export';
 import { generateKeyPair } from 'jose/key/generate/keypair';
 import { importJWK } from 'jose/key/import';
-import type { Knex } from 'knex';
 import type { Core } from '../../core/core.ts';
+import type { Db } from '../../db/query.ts';
 
 export interface SigningKey {
   privateKey: CryptoKey;
   publicJwk: JWK & { kid: string };
 }
 
-async function storedKey(core: Core, db: Knex): Promise<JWK | undefined> {
+async function storedKey(core: Core, db: Db): Promise<JWK | undefined> {
   for (const encrypted of await db('signing_keys').orderBy('created_at').pluck('sealed_key')) {
     const text = await core.secrets.decrypt(encrypted);
     if (text !== undefined) return JSON.parse(text);
@@ -19,7 +19,7 @@ async function storedKey(core: Core, db: Knex): Promise<JWK | undefined> {
   return undefined;
 }
 
-async function generateKey(core: Core, tx: Knex.Transaction): Promise<JWK> {
+async function generateKey(core: Core, tx: Db): Promise<JWK> {
   if (await tx('signing_keys').first('id')) {
     core.log.warn('ENCRYPTION_KEY does not open the stored signing key, so a new one is generated and published');
   }

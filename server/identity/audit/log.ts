@@ -1,10 +1,10 @@
-import type { Knex } from 'knex';
 import { z } from 'zod';
 import { lowerAscii } from '../../config/emails.ts';
 import type { AuditAction, AuditDetail } from '../../core/audit-actions.ts';
 import type { Core } from '../../core/core.ts';
 import { type Page, type Paging, pageOf } from '../../core/paging.ts';
 import { isoTime } from '../../core/time.ts';
+import { type Db, untyped } from '../../db/query.ts';
 import type { AuditRow } from '../../db/tables.ts';
 import { findUser, spellingsOf } from '../users/users.ts';
 
@@ -51,7 +51,8 @@ function toEntries(rows: AuditRow[]): AuditEntry[] {
 }
 
 /** The id at which a time range begins or ends, so that no query reads on past it. Null if the range is empty. */
-async function edgeId(db: Knex, side: 'since' | 'until', time: number): Promise<number | null> {
+async function edgeId(typedDb: Db, side: 'since' | 'until', time: number): Promise<number | null> {
+  const db = untyped(typedDb);
   const [comparison, order, edge] = side === 'since' ? ['>=', 'asc', 'min'] : ['<', 'desc', 'max'];
   const nearest = db('audit').select('id').where('at', comparison, time).orderBy('at', order).limit(OUT_OF_ORDER);
   const row = await db.from(nearest.as('nearest')).first(db.raw(`${edge}(id) as id`));
@@ -71,7 +72,7 @@ async function openReader({ db: { read }, deferred }: Core, filter: AuditFilter)
 
   return async (limit, belowId = Number.POSITIVE_INFINITY) => {
     const matching = (match: Partial<AuditRow>): Promise<AuditRow[]> => {
-      const query = read<AuditRow>('audit').where(match);
+      const query = read('audit').where(match);
       query.whereBetween('id', [firstId, Math.min(lastId, belowId - 1)]);
       if (action) query.whereRaw(person ? "action || '' = ?" : 'action = ?', [action]);
       if (since !== undefined) query.whereRaw('at + 0 >= ?', [since]);

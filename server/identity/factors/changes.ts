@@ -70,19 +70,17 @@ export function removeFactor(
 ): Promise<{ ok: true } | Refused<FactorRefusal>> {
   return changeFactors(core, owner, async (change, user): Promise<{ ok: true } | Refused<FactorRefusal>> => {
     const { tx } = change;
-    const rows = () =>
-      factor === 'totp'
-        ? tx('totp').where({ user_id: user.id })
-        : tx('passkeys').where({ user_id: user.id, id: factor.passkeyId });
-    const row = await rows().first();
-    if (!row) return { ok: false, reason: 'not_found' };
+    const totp = () => tx('totp').where({ user_id: user.id });
+    const passkey =
+      factor === 'totp' ? undefined : await tx('passkeys').where({ user_id: user.id, id: factor.passkeyId }).first();
+    if (factor === 'totp' ? !(await totp().first()) : !passkey) return { ok: false, reason: 'not_found' };
     const isLast = factorCount(await secondFactorsOf(tx, user.id)) === 1;
     if (isLast && mustHaveSecondFactor(core.settings, user)) return { ok: false, reason: 'last_factor' };
 
-    await rows().delete();
+    await (passkey ? tx('passkeys').where({ id: passkey.id }) : totp()).delete();
     if (isLast) await tx('recovery_codes').where({ user_id: user.id }).delete();
     await voidPendingSignIns(change, user);
-    await change.audit(factor === 'totp' ? 'totp.removed' : 'passkey.removed', user.email, { name: row.name });
+    await change.audit(factor === 'totp' ? 'totp.removed' : 'passkey.removed', user.email, { name: passkey?.name });
     return { ok: true };
   });
 }
@@ -99,7 +97,7 @@ export function resetSecondFactor(
     if (!row) return { ok: false, reason: 'not_found' };
 
     const before = await secondFactorsOf(change.tx, userId);
-    for (const table of ['totp', 'recovery_codes', 'passkeys']) {
+    for (const table of ['totp', 'recovery_codes', 'passkeys'] as const) {
       await change.tx(table).where({ user_id: userId }).delete();
     }
     await endSessions(change, row, { why: 'factors_reset' });

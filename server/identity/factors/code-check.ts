@@ -2,7 +2,7 @@ import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { DAY, HOUR } from '../../core/time.ts';
-import type { UserRow } from '../../db/tables.ts';
+import type { TotpRow, UserRow } from '../../db/tables.ts';
 import { addToCounter, type Counter, readCounter } from '../limits/counters.ts';
 import { limitGuess, type RateLimited } from '../limits/guesses.ts';
 import type { Proof } from '../sessions/sessions.ts';
@@ -11,11 +11,6 @@ import { spendRecoveryCode } from './recovery-codes.ts';
 import { stepOf, totpDigits } from './totp.ts';
 
 const WRONG_CODES_TO_STOP = 20;
-
-interface TotpRow {
-  sealed_seed: string;
-  last_step: number;
-}
 
 export type CodeOutcome =
   /** `recoveryCodesLeft` is set when the code was a recovery code. */
@@ -45,7 +40,7 @@ async function spendCode(core: Core, change: Change, proof: Proof, code: string)
   const { tx, now } = change;
   const user = await findUser(tx, { id: proof.user.id });
   if (!user || !credentialsAreUnchanged(user, proof.user)) return { ok: false, reason: 'credentials_changed' };
-  const totp: TotpRow | undefined = await tx('totp').where({ user_id: user.id }).first();
+  const totp = await tx('totp').where({ user_id: user.id }).first();
   const stop = totp && (await readCounter(tx, now, countersFor(totp).stop));
 
   if (totp && totpDigits(code)) {

@@ -1,10 +1,10 @@
 import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { MINUTE } from '../../core/time.ts';
-import type { UserRow } from '../../db/tables.ts';
+import type { PasskeyRow, UserRow } from '../../db/tables.ts';
 import { type AttemptKind, beginAttempt, spendAttempt } from '../sessions/attempts.ts';
 import { findUser } from '../users/users.ts';
-import { type PasskeyRow, passkeysOf } from './passkeys.ts';
+import { passkeysOf } from './passkeys.ts';
 import {
   type Answer,
   authenticationOptions,
@@ -61,7 +61,7 @@ export async function checkPasskey(core: Core, asked: Asked, answer: Answer): Pr
   if (!(await spendAttempt(core, CHALLENGE, answer.challenge, bindingOf(asked)))) return refuse('expired');
   const posted = await readAuthentication(core, answer);
   if (!posted) return refuse('bad_passkey');
-  const passkey = await read<PasskeyRow>('passkeys').where({ credential_id: posted.id }).first();
+  const passkey = await read('passkeys').where({ credential_id: posted.id }).first();
   if (!passkey || (asked.userId && asked.userId !== passkey.user_id)) return refuse('unknown_passkey');
 
   // An authenticator that was told which credentials to use may leave the handle out.

@@ -1,12 +1,13 @@
-import type { Knex } from 'knex';
 import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { MINUTE } from '../../core/time.ts';
+import type { Db } from '../../db/query.ts';
+import type { PasskeyRow } from '../../db/tables.ts';
 import { type AttemptKind, beginAttempt, spendAttempt } from '../sessions/attempts.ts';
 import { bindingOf, changeFactors, type Enrolled, endOtherSignIns, type FactorRefusal, type Owner } from './changes.ts';
 import { issueRecoveryCodes, recoveryCodesLeft } from './recovery-codes.ts';
-import { type Answer, registrationOptions, type StoredCredential, verifyRegistration } from './webauthn.ts';
+import { type Answer, registrationOptions, verifyRegistration } from './webauthn.ts';
 
 export const MAX_PASSKEYS = 20;
 const DEFAULT_NAME = 'Passkey';
@@ -14,19 +15,11 @@ const DEFAULT_NAME = 'Passkey';
 /** The attempt's secret name serves as the challenge. */
 const REGISTRATION: AttemptKind<{ name: string }> = { purpose: 'passkey registration', lifetime: 10 * MINUTE };
 
-export interface PasskeyRow extends StoredCredential {
-  id: string;
-  user_id: string;
-  name: string;
-  created_at: number;
-  last_used_at: number | null;
-}
-
 export type RegistrationRefusal = FactorRefusal | 'too_many_passkeys' | 'bad_passkey' | 'passkey_taken';
 type Registered = (Enrolled & { name: string }) | Refused<RegistrationRefusal>;
 
-export function passkeysOf(db: Knex, userId: string): Promise<PasskeyRow[]> {
-  return db<PasskeyRow>('passkeys').where({ user_id: userId }).orderBy(['created_at', 'id']);
+export function passkeysOf(db: Db, userId: string): Promise<PasskeyRow[]> {
+  return db('passkeys').where({ user_id: userId }).orderBy(['created_at', 'id']);
 }
 
 /** Returns the options for `navigator.credentials.create`. `name` is already validated, and may be empty. */
@@ -73,7 +66,7 @@ export function renamePasskey(
   name: string,
 ): Promise<{ ok: true } | Refused<FactorRefusal>> {
   return changeFactors(core, owner, async (change, user): Promise<{ ok: true } | Refused<'not_found'>> => {
-    const passkey = await change.tx<PasskeyRow>('passkeys').where({ id, user_id: user.id }).first();
+    const passkey = await change.tx('passkeys').where({ id, user_id: user.id }).first();
     if (!passkey) return { ok: false, reason: 'not_found' };
     await change.tx('passkeys').where({ id }).update({ name });
     await change.audit('passkey.renamed', user.email, { before: { name: passkey.name }, after: { name } });

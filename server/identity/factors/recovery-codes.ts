@@ -1,9 +1,9 @@
 import { randomInt } from 'node:crypto';
-import type { Knex } from 'knex';
 import type { Change } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { randomId, sameSecret, sha256 } from '../../core/secrets.ts';
+import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { changeFactors, type FactorRefusal, type Owner } from './changes.ts';
 import { hasSecondFactor } from './second-factor.ts';
@@ -23,7 +23,7 @@ function hashOf(code: string): string {
   return sha256(code.toLowerCase().replace(/[\s-]/g, '').replace(/o/g, '0').replace(/[il]/g, '1'));
 }
 
-export async function recoveryCodesLeft(db: Knex, userId: string): Promise<number> {
+export async function recoveryCodesLeft(db: Db, userId: string): Promise<number> {
   return (await db('recovery_codes').where({ user_id: userId }).pluck('id')).length;
 }
 
@@ -52,7 +52,7 @@ export function renewRecoveryCodes(
 /** Returns how many are left, or undefined when `code` is none of this person's. */
 export async function spendRecoveryCode(change: Change, user: UserRow, code: string): Promise<number | undefined> {
   const hash = hashOf(code);
-  const rows: { id: string; secret_hash: string }[] = await change.tx('recovery_codes').where({ user_id: user.id });
+  const rows = await change.tx('recovery_codes').where({ user_id: user.id });
   const [match] = rows.filter((row) => sameSecret(hash, row.secret_hash));
   if (!match) return undefined;
   const left = rows.length - 1;

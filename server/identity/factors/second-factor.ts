@@ -1,14 +1,14 @@
-import type { Knex } from 'knex';
 import type { Settings } from '../../config/settings.ts';
 import type { User } from '../../core/user.ts';
+import type { Db } from '../../db/query.ts';
 
-export async function secondFactorsOf(db: Knex, userId: string): Promise<{ totp: boolean; passkeys: number }> {
+export async function secondFactorsOf(db: Db, userId: string): Promise<{ totp: boolean; passkeys: number }> {
   const totp = await db('totp').where({ user_id: userId }).first('user_id');
   const passkeys = await db('passkeys').where({ user_id: userId }).pluck('id');
   return { totp: totp !== undefined, passkeys: passkeys.length };
 }
 
-export async function hasSecondFactor(db: Knex, userId: string): Promise<boolean> {
+export async function hasSecondFactor(db: Db, userId: string): Promise<boolean> {
   const { totp, passkeys } = await secondFactorsOf(db, userId);
   return totp || passkeys > 0;
 }

@@ -5,6 +5,7 @@ import type { Settings } from '../../config/settings.ts';
 import type { Core } from '../../core/core.ts';
 import { MINUTE } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
+import type { PasskeyRow } from '../../db/tables.ts';
 
 // The WebAuthn ceremonies, with no database in them.
 
@@ -21,13 +22,7 @@ export interface Answer {
   credential: string;
 }
 
-/** A credential's columns. The id and the key are in base64url, and `transports` is a JSON array. */
-export interface StoredCredential {
-  credential_id: string;
-  public_key: string;
-  counter: number;
-  transports: string;
-}
+type StoredCredential = Pick<PasskeyRow, 'credential_id' | 'public_key' | 'counter' | 'transports'>;
 
 const credentialId = z.base64url().min(1).max(MAX_ID_LENGTH);
 const envelope = z.object({ id: credentialId, rawId: z.string(), type: z.literal('public-key') });

@@ -1,8 +1,8 @@
-import type { Knex } from 'knex';
 import { limitKeyOf } from '../../config/emails.ts';
 import type { Core } from '../../core/core.ts';
 import type { Refused } from '../../core/principal.ts';
 import { MINUTE } from '../../core/time.ts';
+import type { Db } from '../../db/query.ts';
 import type { Method } from '../../db/tables.ts';
 import { addToCounter, type Counter, networkOf, readCounter } from './counters.ts';
 
@@ -32,7 +32,7 @@ function countersFor({ account, ip }: Guess): Record<'pair' | 'network' | 'accou
   };
 }
 
-async function secondsToWait(db: Knex, now: number, guess: Guess): Promise<number> {
+async function secondsToWait(db: Db, now: number, guess: Guess): Promise<number> {
   const counters = countersFor(guess);
   const pair = await readCounter(db, now, counters.pair);
   const network = await readCounter(db, now, counters.network);
@@ -53,7 +53,7 @@ export async function limitGuess<T>(
   check: () => Promise<T | undefined>,
 ): Promise<GuessOutcome<T>> {
   const { db, clock } = core;
-  const count = async (tx: Knex.Transaction, amount: number): Promise<void> => {
+  const count = async (tx: Db, amount: number): Promise<void> => {
     for (const counter of Object.values(countersFor(guess))) await addToCounter(tx, clock(), counter, amount);
   };
   const limited = (retryAfter: number): RateLimited => {

@@ -1,10 +1,10 @@
-import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { mintCredential, parseCredential } from '../../core/secrets.ts';
 import { CLOCK_ERROR, DAY, HOUR, MINUTE } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
+import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { networkOf } from '../limits/counters.ts';
 import { type PasswordChange, storePassword } from '../passwords/passwords.ts';
@@ -47,7 +47,7 @@ export function issuePasswordLink(
 
 /** Whom a live link of this purpose is for. Looking does not spend it. */
 export async function linkOwner(
-  db: Knex,
+  db: Db,
   now: number,
   purpose: LinkPurpose,
   token: string,

@@ -1,8 +1,8 @@
-import type { Knex } from 'knex';
 import { limitKeyOf } from '../../config/emails.ts';
 import { commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import { MINUTE } from '../../core/time.ts';
+import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { addToCounter, type Counter, networkOf, readCounter } from '../limits/counters.ts';
 import type { RateLimited } from '../limits/guesses.ts';
@@ -29,7 +29,7 @@ export async function countLinkRequest(core: Core, { email, ip }: LinkRequest): 
     [{ name: 'mail', window: WINDOW, key: limitKeyOf(email) }, PER_TYPED_EMAIL],
     [{ name: 'mail-network', window: WINDOW, key: networkOf(ip) }, PER_NETWORK],
   ];
-  async function secondsToWait(from: Knex): Promise<number> {
+  async function secondsToWait(from: Db): Promise<number> {
     let seconds = 0;
     for (const [counter, most] of limits) {
       const { count, retryAfter } = await readCounter(from, clock(), counter);

@@ -1,8 +1,8 @@
-import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
+import type { Db } from '../../db/query.ts';
 import type { ProviderMethod, UserRow } from '../../db/tables.ts';
 import { endSessions } from '../sessions/sessions.ts';
 import { domainIsListed, findUser, insertUser } from '../users/users.ts';
@@ -15,7 +15,7 @@ export interface ProviderLink {
   created_at: number;
 }
 
-export function providerLinksOf(db: Knex, userId: string): Promise<ProviderLink[]> {
+export function providerLinksOf(db: Db, userId: string): Promise<ProviderLink[]> {
   return db('provider_accounts')
     .where({ user_id: userId })
     .orderBy('created_at')

@@ -1,7 +1,8 @@
-import type { Knex } from 'knex';
 import type { Core } from '../../core/core.ts';
 import { randomSecret, sameSecret, sha256 } from '../../core/secrets.ts';
 import { CLOCK_ERROR } from '../../core/time.ts';
+import type { Query } from '../../db/query.ts';
+import type { AttemptRow } from '../../db/tables.ts';
 import { networkOf } from '../limits/counters.ts';
 
 const MAX_PER_NETWORK = 100;
@@ -15,13 +16,8 @@ export interface AttemptKind<Data> {
   data?: Data;
 }
 
-interface AttemptRow {
-  binding_hash: string;
-  sealed_data: string;
-}
-
-async function keepNewest(attempts: () => Knex.QueryBuilder, count: number): Promise<void> {
-  const excess: string[] = await attempts().orderBy('created_at', 'desc').offset(count).limit(100).pluck('id');
+async function keepNewest(attempts: () => Query<AttemptRow>, count: number): Promise<void> {
+  const excess = await attempts().orderBy('created_at', 'desc').offset(count).limit(100).pluck('id');
   if (excess.length > 0) await attempts().whereIn('id', excess).delete();
 }
 

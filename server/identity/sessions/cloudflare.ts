@@ -1,9 +1,9 @@
-import type { Knex } from 'knex';
 import { twinOf } from '../../config/emails.ts';
 import type { Lookup } from '../../core/cache.ts';
 import { commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Client, Refused } from '../../core/principal.ts';
+import type { Db } from '../../db/query.ts';
 import { domainIsListed, findUser, insertUser } from '../users/users.ts';
 import { loadSession } from './jwt.ts';
 import { liveSessions, openSession, sessionPrincipal } from './sessions.ts';
@@ -23,7 +23,7 @@ export type AccessRefusal = 'signed_out' | 'domain_not_allowed' | 'deactivated' 
 /** A refusal names its person, unless it is a service token's. */
 export type Admission = Lookup<Refused<AccessRefusal> & { email?: string }>;
 
-async function storedRefusal(db: Knex, id: string, email: string): Promise<AccessRefusal | undefined> {
+async function storedRefusal(db: Db, id: string, email: string): Promise<AccessRefusal | undefined> {
   if ((await findUser(db, { email }))?.deactivated_at) return 'deactivated';
   return (await db('assertions').where({ id }).whereNotNull('barred_at').first('id')) ? 'signed_out' : undefined;
 }

@@ -1,10 +1,10 @@
-import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Client, Principal, Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { CLOCK_ERROR, DAY } from '../../core/time.ts';
+import type { Db } from '../../db/query.ts';
 import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
 import { closeSetupIfDue } from '../users/setup-state.ts';
@@ -123,7 +123,7 @@ export async function endSessions(
   const { tx, now } = change;
   const { barsAssertions, voidsSignIns } = ENDINGS[end.why];
   // Expired ones too: the clock may be wrong.
-  const all = await tx<SessionRow>('sessions').where({ user_id: user.id });
+  const all = await tx('sessions').where({ user_id: user.id });
   const ending = all.filter((session) => isEndedBy(end, session));
   for (let start = 0; start < ending.length; start += IDS_PER_QUERY) {
     const ids = ending.slice(start, start + IDS_PER_QUERY).map(({ id }) => id);
@@ -148,8 +148,8 @@ export function startSession(core: Core, proof: Proof, client: Client): Promise<
   return commit(core, actor, (change) => openSession(core, change, proof, client));
 }
 
-export function liveSessions(db: Knex, now: number, match: Partial<SessionRow>): Promise<SessionRow[]> {
-  const unexpired = db<SessionRow>('sessions').where(match).where('expires_at', '>', now);
+export function liveSessions(db: Db, now: number, match: Partial<SessionRow>): Promise<SessionRow[]> {
+  const unexpired = db('sessions').where(match).where('expires_at', '>', now);
   return unexpired.where('created_at', '<', now + CLOCK_ERROR).orderBy('created_at', 'desc');
 }
 

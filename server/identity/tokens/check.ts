@@ -3,7 +3,6 @@ import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { parseCredential } from '../../core/secrets.ts';
 import { MINUTE } from '../../core/time.ts';
-import type { TokenRow } from '../../db/tables.ts';
 import { findUser, toUser } from '../users/users.ts';
 
 export const TOKEN_PREFIX = 'gth_';
@@ -11,7 +10,7 @@ export const TOKEN_PREFIX = 'gth_';
 async function verify(core: Core, token: string, app: string | null): Promise<Lookup<{ ok: false }>> {
   const now = core.clock();
   const credential = token.startsWith(TOKEN_PREFIX) ? parseCredential(token.slice(TOKEN_PREFIX.length)) : undefined;
-  const row = credential && (await core.db.read<TokenRow>('tokens').where({ id: credential.id }).first());
+  const row = credential && (await core.db.read('tokens').where({ id: credential.id }).first());
   if (!row || !credential.matches(row.secret_hash) || row.app !== app) return { ok: false };
   const expiresAt = row.expires_at ?? Number.POSITIVE_INFINITY;
   const user = await findUser(core.db.read, { id: row.user_id });

@@ -1,16 +1,16 @@
-import type { Knex } from 'knex';
 import type { Core } from '../../core/core.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging } from '../../core/paging.ts';
 import type { User } from '../../core/user.ts';
-import type { TokenRow, UserRow } from '../../db/tables.ts';
+import type { Db } from '../../db/query.ts';
+import type { TokenRow } from '../../db/tables.ts';
 import { whereContains } from '../users/search.ts';
 import { type Token, toToken } from './tokens.ts';
 
 export type OwnedToken = Token & { owner: Pick<User, 'id' | 'email' | 'name'> };
 
-async function withOwners(db: Knex, rows: TokenRow[]): Promise<OwnedToken[]> {
+async function withOwners(db: Db, rows: TokenRow[]): Promise<OwnedToken[]> {
   const ids = rows.map((row) => row.user_id);
-  const owners = await db<UserRow>('users').whereIn('id', ids).select('id', 'email', 'name');
+  const owners = await db('users').whereIn('id', ids).select('id', 'email', 'name');
   return rows.flatMap((row) => {
     const owner = owners.find(({ id }) => id === row.user_id);
     return owner ? [{ ...toToken(row), owner }] : [];
@@ -33,5 +33,5 @@ export async function listTokens(
 }
 
 export async function findToken({ db }: Core, id: string): Promise<OwnedToken | undefined> {
-  return (await withOwners(db.read, await db.read<TokenRow>('tokens').where({ id })))[0];
+  return (await withOwners(db.read, await db.read('tokens').where({ id })))[0];
 }

@@ -1,10 +1,10 @@
-import type { Knex } from 'knex';
 import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging } from '../../core/paging.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { mintCredential } from '../../core/secrets.ts';
 import { DAY, isoTime } from '../../core/time.ts';
+import type { Db } from '../../db/query.ts';
 import type { TokenRow, UserRow } from '../../db/tables.ts';
 import { findUser } from '../users/users.ts';
 import { TOKEN_PREFIX } from './check.ts';
@@ -45,11 +45,7 @@ export function toToken({ id, name, app, created_at, last_seen_at, expires_at }:
 /** Newest first, the recently expired included. */
 export async function tokensOf(core: Core, userId: string): Promise<Token[]> {
   await core.deferred.flush();
-  const rows = await core.db
-    .read<TokenRow>('tokens')
-    .where({ user_id: userId })
-    .orderBy('created_at', 'desc')
-    .orderBy('id');
+  const rows = await core.db.read('tokens').where({ user_id: userId }).orderBy('created_at', 'desc').orderBy('id');
   return rows.map(toToken);
 }
 
@@ -59,7 +55,7 @@ export async function tokenPageOf(core: Core, userId: string, paging: Paging<Cre
   return { ...page, items: page.items.map(toToken) };
 }
 
-function liveTokenIds(db: Knex, now: number, userId: string): Promise<string[]> {
+function liveTokenIds(db: Db, now: number, userId: string): Promise<string[]> {
   return db('tokens')
     .where({ user_id: userId })
     .where((token) => token.whereNull('expires_at').orWhere('expires_at', '>', now))
@@ -110,7 +106,7 @@ async function deleteToken(change: Change, { id, name, app, user_id }: TokenRow,
 
 /** After a theft: a stolen session may have made some. Returns how many there were. */
 export async function revokeAllTokens(change: Change, owner: UserRow): Promise<number> {
-  const rows = await change.tx<TokenRow>('tokens').where({ user_id: owner.id });
+  const rows = await change.tx('tokens').where({ user_id: owner.id });
   for (const row of rows) await deleteToken(change, row, owner);
   return rows.length;
 }
@@ -123,7 +119,7 @@ export function revokeToken(
   owner: { id: string } | 'anyone',
 ): Promise<{ ok: true; token: Token } | Refused<'not_found'>> {
   return commit(core, actor, async (change) => {
-    const row = await change.tx<TokenRow>('tokens').where({ id }).first();
+    const row = await change.tx('tokens').where({ id }).first();
     if (!row || (owner !== 'anyone' && row.user_id !== owner.id)) return { ok: false, reason: 'not_found' };
     await deleteToken(change, row, await findUser(change.tx, { id: row.user_id }));
     return { ok: true, token: toToken(row) };

@@ -83,7 +83,7 @@ export async function applyPatch(
       deactivated_at: after.active ? null : (row.deactivated_at ?? now),
     });
   if (before.active && !after.active) {
-    for (const table of ['tokens', 'links']) await tx(table).where({ user_id: row.id }).delete();
+    for (const table of ['tokens', 'links'] as const) await tx(table).where({ user_id: row.id }).delete();
     await endSessions(change, row, { why: 'deactivated' });
   }
   // With no factor to show, someone whom the rule has just begun to cover signs in again and enrols.

@@ -1,11 +1,10 @@
-import type { Knex } from 'knex';
 import { z } from 'zod';
 import { lowerAscii, twinOf } from '../../config/emails.ts';
 import type { Role } from '../../config/settings.ts';
 import type { Core } from '../../core/core.ts';
 import { type Page, type Paging, pageOf } from '../../core/paging.ts';
 import type { User } from '../../core/user.ts';
-import type { UserRow } from '../../db/tables.ts';
+import type { Query } from '../../db/query.ts';
 import { toUser } from './users.ts';
 
 export const USER_STATUSES = ['active', 'never_signed_in', 'deactivated'] as const;
@@ -21,7 +20,11 @@ export interface UserFilter {
 export const userPosition = z.string().regex(/^[^\p{Cc}]+$/u);
 
 /** SQLite ignores the case of A–Z only, so other letters are tried in each of their usual spellings. */
-export function whereContains(query: Knex.QueryBuilder, columns: string[], text: string): Knex.QueryBuilder {
+export function whereContains<Row, Selected>(
+  query: Query<Row, Selected>,
+  columns: (keyof Row & string)[],
+  text: string,
+): Query<Row, Selected> {
   const lower = text.toLowerCase();
   const capitalised = lower.replace(/(?<![\p{L}\p{M}])\p{L}/gu, (letter) => letter.toUpperCase());
   const spellings = new Set([text, lower, capitalised, text.toUpperCase(), twinOf(lower) ?? text].map(lowerAscii));
@@ -39,7 +42,7 @@ export async function listUsers(
   { db }: Core,
   { q, role, group, status, limit, cursor }: UserFilter & Paging<string>,
 ): Promise<Page<User>> {
-  const query = db.read<UserRow>('users');
+  const query = db.read('users');
   if (q) whereContains(query, ['email', 'name'], q);
   // Admins are few and their index finds them. For any other role, reading in order beats sorting the whole team.
   if (role) query.whereRaw(role === 'admin' ? 'role = ?' : "role || '' = ?", [role]);

@@ -1,8 +1,9 @@
-import type { Knex } from 'knex';
 import type { Change } from '../../core/commit.ts';
+import { readState } from '../../core/state.ts';
+import type { Db } from '../../db/query.ts';
 
-export async function setupIsOpen(db: Knex): Promise<boolean> {
-  const state = await db('state').first('setup_closed_at');
+export async function setupIsOpen(db: Db): Promise<boolean> {
+  const state = await readState(db);
   return state.setup_closed_at === null;
 }
 

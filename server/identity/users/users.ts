@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import type { Knex } from 'knex';
 import { domainOf, twinOf } from '../../config/emails.ts';
 import type { Role } from '../../config/settings.ts';
 import type { Change } from '../../core/commit.ts';
@@ -7,6 +6,7 @@ import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { isoTime } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
+import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { closeSetupIfDue } from './setup-state.ts';
 
@@ -37,17 +37,17 @@ export function toUser(row: UserRow): User {
 }
 
 /** An address finds the account that has exactly it, or else the one that has its twin. */
-export async function findUser(db: Knex, by: { id: string } | { email: string }): Promise<UserRow | undefined> {
-  const exact = await db<UserRow>('users').where(by).first();
+export async function findUser(db: Db, by: { id: string } | { email: string }): Promise<UserRow | undefined> {
+  const exact = await db('users').where(by).first();
   const twin = !exact && 'email' in by && twinOf(by.email);
-  return twin ? db<UserRow>('users').where({ email: twin }).first() : exact;
+  return twin ? db('users').where({ email: twin }).first() : exact;
 }
 
 /** The address and its twin, unless each has an account of its own, as release 0.1.0 allowed. */
-export async function spellingsOf(db: Knex, email: string): Promise<string[]> {
+export async function spellingsOf(db: Db, email: string): Promise<string[]> {
   const twin = twinOf(email);
   if (!twin) return [email];
-  const accounts = await db<UserRow>('users').whereIn('email', [email, twin]).pluck('id');
+  const accounts = await db('users').whereIn('email', [email, twin]).pluck('id');
   return accounts.length > 1 ? [email] : [email, twin];
 }
 

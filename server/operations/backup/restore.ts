@@ -3,11 +3,12 @@ import { stat } from 'node:fs/promises';
 import type { Knex } from 'knex';
 import { adoptKeys } from '../../config/keys.ts';
 import type { Settings } from '../../config/settings.ts';
-import { type Change, commit } from '../../core/commit.ts';
+import { commit } from '../../core/commit.ts';
 import { type CoreOptions, openCore } from '../../core/core.ts';
 import type { Cipher } from '../../core/secrets.ts';
 import { databaseExists, describeDatabase, inspect, openDatabase } from '../../db/connect.ts';
 import { pendingMigrations } from '../../db/migrations.ts';
+import { untyped } from '../../db/query.ts';
 import type { Progress, RowCounts } from './backup.ts';
 import { currentEncryptionKey, type Decrypt, decryptWithAny, unreadableAmong } from './encrypted.ts';
 import { type Backup, decode, type Header } from './format.ts';
@@ -78,7 +79,7 @@ async function store(tx: Knex, { name }: Table, rows: Row[]): Promise<void> {
   else await tx(name).insert(rows);
 }
 
-async function load({ tx }: Change, { rows }: Backup, decrypt: Decrypt, target: Cipher): Promise<RowCounts> {
+async function load(tx: Knex, { rows }: Backup, decrypt: Decrypt, target: Cipher): Promise<RowCounts> {
   // A server that was started once has left a signing key and a few audit entries.
   for (const { name } of TABLES.toReversed()) if (name !== 'state') await tx(name).delete();
 
@@ -118,9 +119,9 @@ export async function restoreBackup(
   const db = openDatabase(settings, { patient: true });
   try {
     return await commit({ ...core, db }, { name: 'command line' }, async (change) => {
-      await refuseIfInUse(settings, change.tx);
+      await refuseIfInUse(settings, untyped(change.tx));
       const rows = await withBackup(path, 'Restoring', progress, (backup) =>
-        load(change, backup, decrypt, core.secrets),
+        load(untyped(change.tx), backup, decrypt, core.secrets),
       );
       // PostgreSQL's counter does not notice rows that bring their own ids.
       if (db.engine === 'postgres')

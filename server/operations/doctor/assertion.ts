@@ -1,8 +1,8 @@
 import type { CryptoKey } from 'jose';
-import type { Knex } from 'knex';
 import { domainOf } from '../../config/emails.ts';
 import type { Settings } from '../../config/settings.ts';
 import { inspect } from '../../db/connect.ts';
+import { type Db, typed } from '../../db/query.ts';
 import type { Assertion } from '../../identity/sessions/cloudflare.ts';
 import { domainIsListed, findUser } from '../../identity/users/users.ts';
 import { duration, type RejectionReason, type Verdict, verifyAssertion } from '../../sign-in/cloudflare/verify.ts';
@@ -28,7 +28,7 @@ const FIXES: Record<RejectionReason, string> = {
   bad_email: 'Check which claim the identity provider gives Access as the address.',
 };
 
-async function checkAccount(db: Knex, { id }: Assertion, email: string, accepted: string): Promise<Check> {
+async function checkAccount(db: Db, { id }: Assertion, email: string, accepted: string): Promise<Check> {
   const user = await findUser(db, { email });
   if (user?.deactivated_at)
     return failed(
@@ -89,6 +89,6 @@ export async function explainAssertion(
   }
   const place = onlyAt.length > 0 ? `, only at the app ${onlyAt.join(' and ')},` : '';
   const accepted = `It would be accepted for ${email}${place} for another ${duration(assertion.expiresAt - Date.now())}.`;
-  if (databaseUsable) return inspect(settings, (db) => checkAccount(db, assertion, email, accepted));
+  if (databaseUsable) return inspect(settings, (db) => checkAccount(typed(db), assertion, email, accepted));
   return warning(`${accepted} Their account could not be looked up.`, 'See what the database check reports.');
 }

@@ -6,6 +6,7 @@ import { type Settings, SettingsError } from '../../config/settings.ts';
 import { databaseExists, describeDatabase, inspect, noDatabase, sqlitePath } from '../../db/connect.ts';
 import { causeOf, RemediableError } from '../../db/failures.ts';
 import { migrationNames, NewerDatabaseError, pendingMigrations } from '../../db/migrations.ts';
+import { type Db, typed } from '../../db/query.ts';
 import { loadSqlite } from '../../db/sqlite-binary.ts';
 import { setupIsOpen } from '../../identity/users/setup-state.ts';
 import { findUser } from '../../identity/users/users.ts';
@@ -52,7 +53,9 @@ async function checkKeys(settings: Settings, db: Knex): Promise<Check> {
     const unreadable = await unreadableInDatabase(settings, db);
     if (unreadable.length === 0) return ok('Every stored secret can be decrypted.');
     const source = settings.encryptionKey ? 'ENCRYPTION_KEY' : join(settings.dataDir, KEY_FILES.encryptionKey);
-    const owners = unreadable.slice(0, MAX_NAMED).map(({ user_id: id }) => id && findUser(db, { id: String(id) }));
+    const owners = unreadable
+      .slice(0, MAX_NAMED)
+      .map(({ user_id: id }) => id && findUser(typed(db), { id: String(id) }));
     const named = (await Promise.all(owners)).map((user) =>
       user ? `the authenticator of ${user.email}` : "the gate's signing key",
     );
@@ -67,7 +70,7 @@ async function checkKeys(settings: Settings, db: Knex): Promise<Check> {
   }
 }
 
-async function checkAdmin(db: Knex): Promise<Check> {
+async function checkAdmin(db: Db): Promise<Check> {
   const { ok, warning } = findings('admin');
   const admins = await db('users').where({ role: 'admin', deactivated_at: null }).pluck('id');
   const fix = 'Open the setup link that the server prints, or run: gatehouse users';
@@ -103,7 +106,7 @@ async function examine(settings: Settings, db: Knex): Promise<DatabaseFindings> 
     database.ok(`${where} is up to date.`),
     ...doubts,
     await checkKeys(settings, db),
-    await checkAdmin(db),
+    await checkAdmin(typed(db)),
   ];
   return { checks: [...checks, ...checkPermissions(settings)], usable: true, skew };
 }
