@@ -1,10 +1,11 @@
 import { resolve } from 'node:path';
 import type { Settings } from '../config/settings.ts';
+import { counted } from '../core/text.ts';
 import { type RowCounts, writeBackup } from '../operations/backup/backup.ts';
-import { plural, print, remark, UsageError, withProgress } from './output.ts';
+import { print, remark, UsageError, withProgress } from './output.ts';
 
 export function describeRows({ users = 0, tokens = 0, audit = 0 }: RowCounts): string {
-  return `${plural(users, 'user')}, ${plural(tokens, 'token')} and ${plural(audit, 'audit entry', 'audit entries')}`;
+  return `${counted(users, 'user')}, ${counted(tokens, 'token')} and ${counted(audit, 'audit entry', 'audit entries')}`;
 }
 
 export async function backupCommand(settings: Settings, file: string): Promise<void> {
@@ -21,7 +22,7 @@ export async function backupCommand(settings: Settings, file: string): Promise<v
   print(`Backed up ${describeRows(rows)} to ${path}`);
   if (unreadableSecrets > 0) {
     remark(
-      `Warning: the encryption key in force cannot decrypt ${plural(unreadableSecrets, 'stored secret')}. ` +
+      `Warning: the encryption key in force cannot decrypt ${counted(unreadableSecrets, 'stored secret')}. ` +
         'Restoring this file will need the key that can. Run: gatehouse doctor',
     );
   } else if (holdsEncryptionKey) {

@@ -15,10 +15,6 @@ export function remark(text: string): void {
   process.stderr.write(`${text}\n`);
 }
 
-export function plural(count: number, one: string, many = `${one}s`): string {
-  return `${count.toLocaleString('en')} ${count === 1 ? one : many}`;
-}
-
 /** Gives `work` a line to redraw on a terminal, and clears it afterwards. A log file gets nothing. */
 export async function withProgress<T>(
   work: (show: (step: string, fraction: number) => void) => Promise<T>,

@@ -12,8 +12,14 @@ export function characterCount(text: string): number {
   return [...text].length;
 }
 
-export function counted(count: number, noun: string): string {
-  return `${count} ${noun}${count === 1 ? '' : 's'}`;
+// Made when first needed: the first one loads several megabytes of locale data.
+let plurals: Intl.PluralRules | undefined;
+let relativeTimes: Intl.RelativeTimeFormat | undefined;
+
+/** "1 token" or "2,105 tokens". */
+export function counted(count: number, one: string, many = `${one}s`): string {
+  plurals ??= new Intl.PluralRules('en');
+  return `${count.toLocaleString('en')} ${plurals.select(count) === 'one' ? one : many}`;
 }
 
 /** "3 hours ago" or "in 90 days". */
@@ -21,7 +27,8 @@ export function relativeTime(time: string | number, now: number): string {
   const ahead = new Date(time).getTime() - now;
   const distance = Math.abs(ahead);
   if (distance < MINUTE) return ahead > 0 ? 'in a moment' : 'just now';
-  const [size, unit] = distance < HOUR ? [MINUTE, 'minute'] : distance < DAY ? [HOUR, 'hour'] : [DAY, 'day'];
-  const amount = counted(Math.round(distance / size), unit);
-  return ahead > 0 ? `in ${amount}` : `${amount} ago`;
+  const unit = distance < HOUR ? 'minute' : distance < DAY ? 'hour' : 'day';
+  const amount = Math.round(distance / { minute: MINUTE, hour: HOUR, day: DAY }[unit]);
+  relativeTimes ??= new Intl.RelativeTimeFormat('en');
+  return relativeTimes.format(Math.sign(ahead) * amount, unit);
 }

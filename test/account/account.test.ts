@@ -155,6 +155,8 @@ test('a browser is named by what its owner would call it', (t) => {
     ['Mozilla/5.0 (Windows NT 10.0) AppleWebKit/537.36 Chrome/130.0 Safari/537.36 Edg/130.0', 'Edge on Windows'],
     ['Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 Chrome/130.0 Mobile Safari/537.36', 'Chrome on Android'],
     ['Mozilla/5.0 (iPhone; CPU iPhone OS 17_6 like Mac OS X) Version/17.6 Mobile/15E148 Safari/604.1', 'Safari on iOS'],
+    ['Mozilla/5.0 (iPhone; CPU iPhone OS 17_6 like Mac OS X) AppleWebKit/605.1.15 Mobile/15E148', 'Safari on iOS'],
+    ['Mozilla/5.0 (Windows NT 10.0; en-US) WindowsPowerShell/5.1', 'Unknown browser on Windows'],
     ['curl/8.5.0', 'curl/8.5.0'],
     [null, 'Unknown browser'],
   ]) {

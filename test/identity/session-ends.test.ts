@@ -75,7 +75,7 @@ test('an admin unlinks their own provider only on the account page, with their p
 
 async function submitOffer(browser, path, tick, fields = {}, options = {}) {
   const page = await browser.get(path);
-  if (!/Also revoke (your|their) personal token/.test(page.text)) throw new Error(`${path} makes no offer`);
+  if (!/Also revoke (your|their) 1 personal token/.test(page.text)) throw new Error(`${path} makes no offer`);
   return browser.submit(page, { ...fields, ...(tick && { revoke_tokens: 'on' }) }, options);
 }
 

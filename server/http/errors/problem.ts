@@ -1,6 +1,7 @@
 import { STATUS_CODES } from 'node:http';
 import { RightsLostError } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
+import { counted } from '../../core/text.ts';
 import { isUnavailable } from '../../db/failures.ts';
 import type { RateLimited } from '../../identity/limits/guesses.ts';
 
@@ -37,7 +38,7 @@ export function invalidInput(detail: string): Problem {
 
 export function rateLimited({ retryAfter }: Pick<RateLimited, 'retryAfter'>, what = 'failed attempts'): Problem {
   const minutes = Math.ceil(retryAfter / 60);
-  const detail = `Too many ${what}. Try again in ${minutes} minute${minutes === 1 ? '' : 's'}.`;
+  const detail = `Too many ${what}. Try again in ${counted(minutes, 'minute')}.`;
   return new Problem(429, 'rate_limited', detail, { 'Retry-After': String(retryAfter) });
 }
 

@@ -1,6 +1,7 @@
 import nunjucks from 'nunjucks';
 import { VIEWS_DIR } from '../../config/package.ts';
 import type { Settings } from '../../config/settings.ts';
+import { counted } from '../../core/text.ts';
 import type { Method } from '../../db/tables.ts';
 import type { Problem } from '../errors/problem.ts';
 import { ACCESS_LOGOUT_PATH, ASSETS_PATH } from '../paths.ts';
@@ -39,6 +40,7 @@ export function createTemplates(settings: Settings): nunjucks.Environment {
     .addGlobal('site', settings.name)
     .addGlobal('assets', ASSETS_PATH)
     .addGlobal('accessLogout', ACCESS_LOGOUT_PATH)
+    .addFilter('counted', counted)
     .addFilter('methodName', (method: string) => names[method] ?? method)
     .addFilter('utc', (time: string | number) => `${new Date(time).toISOString().slice(0, 16).replace('T', ' ')} UTC`);
 }

@@ -1,31 +1,15 @@
+import { createRequire } from 'node:module';
 import { counted, relativeTime } from '../../core/text.ts';
 import type { Clock } from '../../core/time.ts';
-
-// The order matters: Edge also says "Chrome", Chrome also says "Safari", and Android also says "Linux".
-const BROWSERS = {
-  Edge: /\bEdg(A|iOS)?\//,
-  Opera: /\bOPR\//,
-  Firefox: /\b(Firefox|FxiOS)\//,
-  Chrome: /(Chrome|CriOS)\//,
-  Safari: /\bSafari\//,
-};
-const SYSTEMS = {
-  iOS: /iPhone|iPad/,
-  Android: /Android/,
-  ChromeOS: /CrOS/,
-  Windows: /Windows/,
-  macOS: /Macintosh/,
-  Linux: /Linux/,
-};
 
 /** "Firefox on macOS", or a program's own name such as "curl/8.5.0". */
 export function browserName(userAgent: string | null): string {
   if (!userAgent) return 'Unknown browser';
-  const [browser, system] = [BROWSERS, SYSTEMS].map(
-    (names) => Object.entries(names).find(([, pattern]) => pattern.test(userAgent))?.[0],
-  );
-  if (!browser) return userAgent.replace(/ .*/, '').slice(0, 40);
-  return system ? `${browser} on ${system}` : browser;
+  if (!userAgent.startsWith('Mozilla/')) return userAgent.replace(/ .*/, '').slice(0, 40);
+  const bowser: typeof import('bowser') = createRequire(import.meta.url)('bowser');
+  const { browser, os } = bowser.parse(userAgent);
+  const name = browser.name && browser.name !== 'Mozilla' ? browser.name.replace(/^Microsoft /, '') : 'Unknown browser';
+  return os.name ? `${name} on ${os.name}` : name;
 }
 
 /**

@@ -4,6 +4,7 @@ import { compactVerify } from 'jose/jws/compact/verify';
 import { decodeJwt } from 'jose/jwt/decode';
 import { normalizeEmail } from '../../config/emails.ts';
 import { sha256 } from '../../core/secrets.ts';
+import { counted } from '../../core/text.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import type { Assertion } from '../../identity/sessions/cloudflare.ts';
 import type { TeamKeys } from './keys.ts';
@@ -45,7 +46,7 @@ function reject(reason: RejectionReason, explanation: string): Rejection {
 
 export function duration(milliseconds: number): string {
   const seconds = Math.round(milliseconds / SECOND);
-  if (seconds < 120) return `${seconds} second${seconds === 1 ? '' : 's'}`;
+  if (seconds < 120) return counted(seconds, 'second');
   return seconds < 7200 ? `${Math.round(seconds / 60)} minutes` : `${Math.round(seconds / 3600)} hours`;
 }
 
