@@ -5,7 +5,9 @@ import test from 'ava';
 import { TOTP } from 'otpauth';
 import { loadSettings } from '../../server/config/load.ts';
 import { VERSION } from '../../server/config/package.ts';
+import { decode, FORMAT_VERSION } from '../../server/operations/backup/format.ts';
 import { restoreBackup } from '../../server/operations/backup/restore.ts';
+import { TABLES } from '../../server/operations/backup/tables.ts';
 import { createAuthenticator, signInWithPasskey } from '../support/authenticator.ts';
 import { bearer } from '../support/browser.ts';
 import { PASSWORD, startGatehouse } from '../support/gatehouse.ts';
@@ -62,3 +64,26 @@ for (const release of new Set([...stored, VERSION])) {
     t.deepEqual(await schemaOf(upgraded), await schemaOf(await startGatehouse(t, { sqlite: true })));
   });
 }
+
+test('a release with more columns and tables reads an earlier backup, and fills in what it lacks', async (t) => {
+  const version = FORMAT_VERSION + 1;
+  const withMotto = (since) =>
+    TABLES.map((table) => {
+      const added = { ...table.added, motto: { since, value: 'none' } };
+      return table.name === 'users' ? { ...table, columns: [...table.columns, 'motto'], added } : table;
+    });
+  async function usersIn(tables) {
+    const users = [];
+    const { rows } = await decode([readFileSync(join(FIXTURES, '0.1.0.jsonl'))], { version, tables });
+    for await (const { table, row } of rows) if (table.name === 'users') users.push(row);
+    return users;
+  }
+  const users = await usersIn([...withMotto(version), { name: 'mottos', columns: ['id'], since: version }]);
+  t.deepEqual(
+    users.map(({ motto }) => motto),
+    ['none', 'none'],
+  );
+  // A column or table that its own format should have had, or cannot have, is damage.
+  await t.throwsAsync(usersIn(withMotto(1)), { message: /damaged/ });
+  await t.throwsAsync(usersIn(TABLES.map((table) => ({ ...table, since: version }))), { message: /damaged/ });
+});

@@ -10,6 +10,7 @@ export const SIGNATURE = `{"format":"${FORMAT}",`;
 const MAX_LINE_BYTES = 1 << 20;
 const NEWLINE = 0x0a;
 const CUT_OFF = 'The backup is cut off before its end. Copy it again, or use another.';
+const BAD_HEADER = 'its first line cannot be understood';
 const NOT_A_BACKUP = 'This file is not a Gatehouse backup. If it is compressed or encrypted, undo that first.';
 
 const generatedKey = z.string().min(32).optional();
@@ -19,6 +20,12 @@ const headerSchema = z.object({
   keys: z.object({ jwtSecretKey: generatedKey, encryptionKey: generatedKey }),
 });
 export type Header = z.output<typeof headerSchema>;
+
+/** What this release writes, and upgrades earlier files to. */
+export interface Layout {
+  version: number;
+  tables: readonly Table[];
+}
 
 export interface Backup {
   header: Header;
@@ -68,25 +75,31 @@ function parseLine(line: Buffer, number: number): Record<string, unknown> {
   }
 }
 
-function parseHeader(fields: Record<string, unknown>): Header {
-  if (typeof fields.version === 'number' && fields.version > FORMAT_VERSION) {
-    throw new Error(
-      `The backup has format ${fields.version}, from a newer release, and this one reads format ${FORMAT_VERSION}. Upgrade Gatehouse first.`,
-    );
-  }
-  const header = headerSchema.safeParse(fields);
-  if (fields.version !== FORMAT_VERSION || !header.success) throw damaged('its first line cannot be understood');
-  return header.data;
+function versionOf({ version }: Record<string, unknown>, newest: number): number {
+  if (typeof version !== 'number' || !Number.isInteger(version) || version < 1) throw damaged(BAD_HEADER);
+  if (version <= newest) return version;
+  throw new Error(
+    `The backup has format ${version}, from a newer release, and this one reads format ${newest}. Upgrade Gatehouse first.`,
+  );
 }
 
-function isRowOf({ columns }: Table, row: unknown): row is Row {
+/** Undefined unless the row has exactly the columns of its format. Those that came later are filled in. */
+function upgradeRow({ columns, since = 1, added = {} }: Table, version: number, row: unknown): Row | undefined {
+  const later = Object.entries(added).filter(([, addition]) => addition.since > version);
+  const expected = columns.filter((column) => !later.some(([name]) => name === column));
   const cells = Object.entries(row ?? {});
   const fits = ([column, value]: [string, unknown]): boolean =>
-    columns.includes(column) && (value === null || typeof value === 'string' || Number.isSafeInteger(value));
-  return cells.length === columns.length && cells.every(fits);
+    expected.includes(column) && (value === null || typeof value === 'string' || Number.isSafeInteger(value));
+  if (since > version || cells.length !== expected.length || !cells.every(fits)) return undefined;
+  return Object.fromEntries([...cells, ...later.map(([name, { value }]) => [name, value])]);
 }
 
-async function* decodeRows(lines: AsyncIterable<Buffer>, hash: Hash): Backup['rows'] {
+async function* decodeRows(
+  lines: AsyncIterable<Buffer>,
+  hash: Hash,
+  version: number,
+  { tables }: Layout,
+): Backup['rows'] {
   let number = 1;
   let ended = false;
   for await (const line of lines) {
@@ -96,18 +109,26 @@ async function* decodeRows(lines: AsyncIterable<Buffer>, hash: Hash): Backup['ro
       if (fields.sha256 !== hash.digest('hex')) throw damaged('its content does not match its checksum');
       ended = true;
     } else {
-      const table = TABLES.find(({ name }) => name === fields.table);
-      if (!table || !isRowOf(table, fields.row)) throw damaged(`line ${number} is not a row of a known table`);
+      const table = tables.find(({ name }) => name === fields.table);
+      const row = table && upgradeRow(table, version, fields.row);
+      if (!table || !row) throw damaged(`line ${number} is not a row of a known table`);
       hash.update(line);
-      yield { table, row: fields.row };
+      yield { table, row };
     }
   }
   if (!ended) throw new Error(CUT_OFF);
 }
 
-export async function decode(chunks: AsyncIterable<Buffer>): Promise<Backup> {
+export async function decode(
+  chunks: AsyncIterable<Buffer>,
+  layout: Layout = { version: FORMAT_VERSION, tables: TABLES },
+): Promise<Backup> {
   const lines = splitLines(chunks);
   const { value: first } = await lines.next();
   if (!first) throw new Error(CUT_OFF);
-  return { header: parseHeader(parseLine(first, 1)), rows: decodeRows(lines, createHash('sha256').update(first)) };
+  const fields = parseLine(first, 1);
+  const version = versionOf(fields, layout.version);
+  const header = headerSchema.safeParse(fields);
+  if (!header.success) throw damaged(BAD_HEADER);
+  return { header: header.data, rows: decodeRows(lines, createHash('sha256').update(first), version, layout) };
 }

@@ -1,11 +1,16 @@
 import type { Knex } from 'knex';
+import type { Tables } from '../../db/tables.ts';
 
 export type Row = Record<string, string | number | null>;
 
 export interface Table {
-  name: string;
+  name: keyof Tables;
   /** The first is the primary key. */
   columns: readonly [string, ...string[]];
+  /** The format that first had this table, if not 1. */
+  since?: number;
+  /** The columns that a later format added, with what a row from an earlier one gets. */
+  added?: Record<string, { since: number; value: Row[string] }>;
   /** The column that is encrypted under `ENCRYPTION_KEY`. */
   encrypted?: string;
   /** The gate adds a signing key when it can decrypt none, and the earlier ones are then of no use. */
@@ -14,7 +19,7 @@ export interface Table {
   onlyWith?: string;
 }
 
-/** What a backup carries, each table after those it refers to. A change here is a new `FORMAT_VERSION`. */
+/** What a backup carries, each table after those it refers to. Mark an addition with a new `FORMAT_VERSION`. */
 export const TABLES: readonly Table[] = [
   { name: 'state', columns: ['id', 'setup_closed_at'] },
   {
