@@ -97,7 +97,13 @@ test('the declared tables are the migrated ones, and a misspelt table or column 
     tx('users').where({ id: 'a' }).update({ password_hash: 'a' });
     ${mistakes.map((line) => `// @ts-expect-error\n${line};`).join('\n')}`,
   );
-  const compilerOptions = { noEmit: true, rootDir: '/', typeRoots: [join(ROOT, 'node_modules/@types')] };
+  const compilerOptions = {
+    noEmit: true,
+    allowImportingTsExtensions: true,
+    rewriteRelativeImportExtensions: false,
+    rootDir: '/',
+    typeRoots: [join(ROOT, 'node_modules/@types')],
+  };
   const project = { extends: join(ROOT, 'tsconfig.json'), compilerOptions, include: ['check.mts'] };
   writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify(project));
   const tsc = startProcess(t, join(ROOT, 'node_modules/.bin/tsc'), [], { cwd: folder });

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { isUnavailable } from '../db/failures.ts';
 import type { Db } from '../db/query.ts';
 import type { Method } from '../db/tables.ts';
@@ -7,6 +8,8 @@ import { HOUR, SECOND } from './time.ts';
 
 /** Past this many different refusals in an hour, the rest are counted by reason alone. */
 const DISTINCT_REFUSALS_PER_HOUR = 200;
+/** Behind a held lock a page is shown without the last second's entries, and does not sit out two timeouts. */
+const PAGE_WAIT_MS = 3500;
 const IDS_PER_QUERY = 500;
 
 export interface Refusal {
@@ -123,7 +126,7 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
   return {
     refused,
     seen: (table, id) => void seen[table].add(id),
-    flush,
+    flush: () => Promise.race([flush(), sleep(PAGE_WAIT_MS, undefined, { ref: false })]),
     close() {
       clearInterval(timer);
       return flush();

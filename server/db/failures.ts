@@ -1,3 +1,5 @@
+import { RemediableError } from '../config/settings.ts';
+
 const OUTAGE_CODES =
   /^(SQLITE_(BUSY|LOCKED|FULL|IOERR|CANTOPEN|READONLY|CORRUPT|NOTADB|PROTOCOL)|E(CONN|PIPE|TIMEDOUT|HOSTUNREACH|NETUNREACH|NOTFOUND|AI_AGAIN)|(08|28|53|57|58)[0-9A-Z]{3}$|55P03|25006|25P03|3D000)/;
 const OUTAGE_MESSAGES =
@@ -6,19 +8,6 @@ const OUTAGE_MESSAGES =
 /** The answer cannot be known just now. Callers reply 503, and never guess. */
 export class UnavailableError extends Error {
   override name = 'UnavailableError';
-}
-
-/** A database that cannot be opened, for a cause whose fix is known. */
-export class RemediableError extends UnavailableError {
-  override name = 'RemediableError';
-  readonly problem: string;
-  readonly fix: string;
-
-  constructor(problem: string, fix: string) {
-    super(`The database cannot be used (${problem}). ${fix}`);
-    this.problem = problem;
-    this.fix = fix;
-  }
 }
 
 /** True for a database that is down, locked or full, as opposed to a mistake in a query. */

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { dirname } from 'node:path';
-import { RemediableError } from './failures.ts';
+import { RemediableError } from '../config/settings.ts';
 
 const require = createRequire(import.meta.url);
 

@@ -41,18 +41,21 @@ test('a right password that goes no further than the second factor is logged', a
 });
 
 test('a right password leaves a trace whatever is refused after it', async (t) => {
-  const { admin, root, browser, clock, logs } = await startTeam(t);
+  const { admin, root, browser, clock, logs, db } = await startTeam(t);
   await addTotp(admin, clock);
-  const traces = () => logs.filter(({ msg, email }) => msg === 'password accepted' && email === root.email).length;
+  const traces = () =>
+    logs.filter(({ msg, email }) => /^(password confirmed|first factor passed)$/.test(msg) && email === root.email)
+      .length;
   const before = traces();
   t.is(
     (await browser.api('POST', '/auth/token', { email: root.email, password: PASSWORD, code: 'wrong' })).status,
     401,
   );
-  t.true(logs.some(({ msg }) => msg === 'first factor passed'));
   const change = { current_password: PASSWORD, password: 'short' };
   t.is((await admin.submit(await admin.get('/account'), change, { action: '/account/password' })).status, 400);
-  t.is(traces(), before + 2);
+  await db.schema.renameTable('totp', 'out_of_reach');
+  t.is((await browser.api('POST', '/auth/token', { email: root.email, password: PASSWORD })).status, 500);
+  t.is(traces(), before + 3);
 });
 
 test('with a Bearer header, the password and setup forms look at nothing', async (t) => {

@@ -1,6 +1,6 @@
-import { urlProblem, urlWarnings } from '../../db/postgres-url.ts';
 import { type Settings, SettingsError } from '../settings.ts';
 import { email, parsed, text } from '../values.ts';
+import { urlProblem, urlWarnings } from './postgres-url.ts';
 import type { Variables } from './variables.ts';
 
 type Secrets = Pick<

@@ -33,7 +33,11 @@ export async function reauthenticate(
   }
   const { ip } = services.clientOf(ctx.req);
   const checked = await checkPassword(services, principal.user.email, formField(ctx, 'current_password'), ip);
-  if (checked.ok) return undefined;
+  if (checked.ok) {
+    // The change may yet be refused, and the reply still tells that the password was right.
+    services.log.info({ email: principal.user.email, address: ip }, 'password confirmed');
+    return undefined;
+  }
   return checked.reason === 'rate_limited'
     ? rateLimited(checked)
     : new Problem(403, 'wrong_password', 'That is not your current password.');

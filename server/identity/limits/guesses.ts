@@ -73,7 +73,10 @@ export async function limitGuess<T>(
     if (wait > 0) return limited(wait);
     const value = await check();
     if (value === undefined) return { ok: false, reason: 'wrong' };
-    await db.write((tx) => count(tx, -1));
+    // Failing here would tell a right guess from a wrong one, before the caller could leave a trace of it.
+    await db
+      .write((tx) => count(tx, -1))
+      .catch((err: unknown) => core.warnSparingly('guess', { err }, 'a right guess stays counted'));
     return { ok: true, value };
   });
 }

@@ -19,11 +19,7 @@ export function checkPassword(
   const email = normalizeEmail(typedEmail);
   return limitGuess(core, { account: email ?? '', ip, method: 'password' }, async () => {
     const user = email ? await findUser(core.db.read, { email }) : undefined;
-    if (await core.hasher.verify(user?.password_hash, password)) {
-      // Here, since whatever follows may be refused or fail, and the reply still tells that the password was right.
-      core.log.info({ email: user?.email, address: ip }, 'password accepted');
-      return user;
-    }
+    if (await core.hasher.verify(user?.password_hash, password)) return user;
     core.deferred.refused({ method: 'password', reason: 'wrong_password', target: user?.email, ip });
     return undefined;
   });

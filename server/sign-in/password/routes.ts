@@ -6,7 +6,7 @@ import { requestedNext } from '../../http/request/next.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { checkPassword } from '../../identity/passwords/passwords.ts';
 import type { Proof } from '../../identity/sessions/sessions.ts';
-import { finishApiSignIn, finishSignIn, refuseBearer } from '../finish.ts';
+import { finishApiSignIn, finishSignIn, logFirstFactor, refuseBearer } from '../finish.ts';
 
 const VIEW = 'sign-in/password';
 const tokenRequest = z.object({ email: z.string(), password: z.string(), code: z.string().optional() });
@@ -19,6 +19,14 @@ export function passwordRoutes(router: Routes, services: Services): void {
     return new Problem(401, 'invalid_credentials', 'That address and password do not match. Check both and try again.');
   }
 
+  /** A sign-in or a refusal leaves its own trace. A failure would leave none, though it tells that the password was right. */
+  function traceFailure(ctx: Context, proof: Proof): (error: unknown) => never {
+    return (error) => {
+      if (!(error instanceof Problem)) logFirstFactor(services, proof, services.clientOf(ctx.req));
+      throw error;
+    };
+  }
+
   router.get('/login/password', (ctx) => renderPage(services, ctx, VIEW, { next: requestedNext(ctx) }));
 
   router.post('/login/password', async (ctx) => {
@@ -28,13 +36,13 @@ export function passwordRoutes(router: Routes, services: Services): void {
     const proof = await prove(ctx, email, formField(ctx, 'password'));
     if (proof instanceof Problem)
       await renderRefusal(services, ctx, VIEW, { email, next }, { field: 'password', problem: proof });
-    else await finishSignIn(services, ctx, proof, next);
+    else await finishSignIn(services, ctx, proof, next).catch(traceFailure(ctx, proof));
   });
 
   router.post('/auth/token', async (ctx) => {
     const { email, password, code } = jsonInput(ctx, tokenRequest);
     const proof = await prove(ctx, email, password);
     if (proof instanceof Problem) throw proof;
-    await finishApiSignIn(services, ctx, proof, code);
+    await finishApiSignIn(services, ctx, proof, code).catch(traceFailure(ctx, proof));
   });
 }

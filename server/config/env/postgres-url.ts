@@ -2,7 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import type { ConnectionOptions, SecureVersion } from 'node:tls';
 import type { ClientConfig } from 'pg';
-import { RemediableError } from './failures.ts';
+import { RemediableError } from '../settings.ts';
 
 export const LIMITS = ['statement_timeout', 'lock_timeout', 'idle_in_transaction_session_timeout'] as const;
 export type Limits = Partial<Record<(typeof LIMITS)[number], number>>;
