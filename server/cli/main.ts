@@ -2,8 +2,8 @@
 import { Argument, Command, CommanderError, Option } from 'commander';
 import { loadSettings, withDotenv } from '../config/load.ts';
 import { VERSION } from '../config/package.ts';
-import { RemediableError, ROLES, type Settings, SettingsError } from '../config/settings.ts';
-import { causeOf, isUnavailable } from '../db/failures.ts';
+import { ROLES, type Settings, SettingsError } from '../config/settings.ts';
+import { causeOf, isUnavailable, RemediableError } from '../db/failures.ts';
 import { keepHeapSmall } from './heap.ts';
 import { UsageError } from './output.ts';
 

@@ -1,5 +1,3 @@
-import { UnavailableError } from '../db/failures.ts';
-
 export const ROLES = ['viewer', 'analyst', 'admin'] as const;
 export type Role = (typeof ROLES)[number];
 
@@ -84,17 +82,4 @@ export interface Settings {
 /** A setting that cannot be used. Its message names the cause and the fix, and is shown without a stack trace. */
 export class SettingsError extends Error {
   override name = 'SettingsError';
-}
-
-/** A database that cannot be opened, for a cause whose fix is known. */
-export class RemediableError extends UnavailableError {
-  override name = 'RemediableError';
-  readonly problem: string;
-  readonly fix: string;
-
-  constructor(problem: string, fix: string) {
-    super(`The database cannot be used (${problem}). ${fix}`);
-    this.problem = problem;
-    this.fix = fix;
-  }
 }

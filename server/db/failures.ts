@@ -1,5 +1,3 @@
-import { RemediableError } from '../config/settings.ts';
-
 const OUTAGE_CODES =
   /^(SQLITE_(BUSY|LOCKED|FULL|IOERR|CANTOPEN|READONLY|CORRUPT|NOTADB|PROTOCOL)|E(CONN|PIPE|TIMEDOUT|HOSTUNREACH|NETUNREACH|NOTFOUND|AI_AGAIN)|(08|28|53|57|58)[0-9A-Z]{3}$|55P03|25006|25P03|3D000)/;
 const OUTAGE_MESSAGES =
@@ -32,4 +30,17 @@ export function causeOf(error: unknown): string {
     '',
   );
   return message || ((error as NodeJS.ErrnoException).code ?? error.name);
+}
+
+/** A database that cannot be opened, for a cause whose fix is known. */
+export class RemediableError extends UnavailableError {
+  override name = 'RemediableError';
+  readonly problem: string;
+  readonly fix: string;
+
+  constructor(problem: string, fix: string) {
+    super(`The database cannot be used (${problem}). ${fix}`);
+    this.problem = problem;
+    this.fix = fix;
+  }
 }

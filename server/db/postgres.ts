@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import type { Knex } from 'knex';
 import type { Client, QueryConfig, QueryResult } from 'pg';
-import { clientConfig, type Limits, limitsIn, withFix } from '../config/env/postgres-url.ts';
+import { clientConfig, type Limits, limitsIn, withFix } from './postgres-url.ts';
 
 const BIGINT = 20;
 /** So that a replica which freezes while it holds the write lock does not stop the others for long. */

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { dirname } from 'node:path';
-import { RemediableError } from '../config/settings.ts';
+import { RemediableError } from './failures.ts';
 
 const require = createRequire(import.meta.url);
 

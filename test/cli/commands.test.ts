@@ -6,10 +6,10 @@ import { linkOwner } from '../../server/identity/links/links.ts';
 import { PASSWORD, startGatehouse } from '../support/gatehouse.ts';
 import { freePort } from '../support/loopback.ts';
 import { startMailbox } from '../support/mailbox.ts';
-import { runCommand } from '../support/process.ts';
+import { ROOT, runCommand } from '../support/process.ts';
 import { freshEnv } from '../support/workspace.ts';
 
-const MANUAL = readFileSync(new URL('../../docs/commands.md', import.meta.url), 'utf8');
+const MANUAL = readFileSync(`${ROOT}docs/commands.md`, 'utf8');
 
 async function besideServer(t, options = {}) {
   const gatehouse = await startGatehouse(t, options);

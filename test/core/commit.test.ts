@@ -38,7 +38,7 @@ function beforeNextChange({ services }, meanwhile) {
   const { write } = services.db;
   services.db.write = async (work) => {
     // Deferred writes come on a timer, whenever they like.
-    if (!new Error().stack.includes('core/commit.ts')) return write(work);
+    if (!new Error().stack.includes('core/commit.')) return write(work);
     services.db.write = write;
     await meanwhile();
     return write(work);

@@ -4,6 +4,7 @@ import { startGate } from '../support/apps.ts';
 import { bearer } from '../support/browser.ts';
 import { MINUTE, startGatehouse } from '../support/gatehouse.ts';
 import { eventually } from '../support/loopback.ts';
+import { ROOT } from '../support/process.ts';
 
 const METRICS_TOKEN = 'a token for the metrics tests'.replaceAll(' ', '-');
 
@@ -140,6 +141,6 @@ test("/metrics on an app's host is the app's own", async (t) => {
 test('the manual lists exactly the series that exist', async (t) => {
   const { browser } = await startGatehouse(t, { env: { METRICS_TOKEN } });
   const { text } = await browser.get('/metrics', bearer(METRICS_TOKEN));
-  const manual = readFileSync(new URL('../../docs/scaling.md', import.meta.url), 'utf8');
+  const manual = readFileSync(`${ROOT}docs/scaling.md`, 'utf8');
   t.deepEqual(manual.match(/(?<=^\| `)(gatehouse|process)_\w+/gm).sort(), text.match(/(?<=^# TYPE )\w+/gm).sort());
 });

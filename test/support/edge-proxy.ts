@@ -4,8 +4,9 @@ import { text } from 'node:stream/consumers';
 import { readCookie } from '../../server/http/browser/cookies.ts';
 import { safeNext } from '../../server/http/request/next.ts';
 import { listenOnLoopback } from './loopback.ts';
+import { ROOT } from './process.ts';
 
-const STYLE = readFileSync(new URL('../../views/assets/style.css', import.meta.url));
+const STYLE = readFileSync(`${ROOT}views/assets/style.css`);
 
 function loginPage(next) {
   return `<!doctype html>

@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { parse } from 'yaml';
 import { z } from 'zod';
+import { ROOT } from './process.ts';
 
-const written = parse(readFileSync(new URL('../../docs/openapi.yaml', import.meta.url), 'utf8'));
+const written = parse(readFileSync(`${ROOT}docs/openapi.yaml`, 'utf8'));
 
 function withoutRefs(node) {
   if (Array.isArray(node)) return node.map(withoutRefs);

@@ -4,7 +4,8 @@ import { fileURLToPath } from 'node:url';
 import { eventually } from './loopback.ts';
 import { temporaryFolder } from './workspace.ts';
 
-export const ROOT = fileURLToPath(new URL('../../', import.meta.url));
+// By the package's own name, since the tests run from their source and from a build.
+export const ROOT = fileURLToPath(new URL('.', import.meta.resolve('gatehouse-auth/package.json')));
 export const BUILT_COMMAND = `${ROOT}dist/server/cli/main.js`;
 
 /** Starts a program with only the given environment, and ends it with the test. */

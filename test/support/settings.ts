@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path';
 import type { ExecutionContext } from 'ava';
 import { loadSettings, withDotenv } from '../../server/config/load.ts';
 import { type Environment, SettingsError } from '../../server/config/settings.ts';
+import { ROOT } from './process.ts';
 import { temporaryFolder } from './workspace.ts';
 
 type Files = Record<string, string | Buffer>;
@@ -10,7 +11,7 @@ type Files = Record<string, string | Buffer>;
 export const AUD = 'ab'.repeat(32);
 export const ACCESS = { CF_ACCESS_TEAM: 'acme', CF_ACCESS_AUD: AUD };
 export const SEEDED = { seed: 20240607, numRuns: 200 };
-export const MANUAL = readFileSync(new URL('../../docs/settings.md', import.meta.url), 'utf8');
+export const MANUAL = readFileSync(`${ROOT}docs/settings.md`, 'utf8');
 
 export function folder(t: ExecutionContext, files: Files = {}): string {
   const root = temporaryFolder(t);

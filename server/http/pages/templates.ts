@@ -1,3 +1,5 @@
+import { readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
 import nunjucks from 'nunjucks';
 import { VIEWS_DIR } from '../../config/package.ts';
 import type { Settings } from '../../config/settings.ts';
@@ -5,6 +7,8 @@ import { counted } from '../../core/text.ts';
 import type { Method } from '../../db/tables.ts';
 import type { Problem } from '../errors/problem.ts';
 import { ACCESS_LOGOUT_PATH, ASSETS_PATH } from '../paths.ts';
+
+const OPTIONS = { autoescape: true, trimBlocks: true, lstripBlocks: true };
 
 const HEADINGS: Record<number, string> = {
   400: 'That request did not make sense',
@@ -30,13 +34,25 @@ export function methodNames(settings: Settings): Record<Method, string> {
   };
 }
 
+/** A view compiles to the same pure code for every instance, so a process does that once. */
+const compiledViews = new Map<string, object>();
+
+function loadView(name: string): object {
+  const path = resolve(VIEWS_DIR, name);
+  const compile = (): object => {
+    // It is given a list, whatever its types say.
+    const wrapper = (views: { template: string }): string => [views].flat()[0]?.template ?? '';
+    const env = new nunjucks.Environment(null, OPTIONS);
+    return new Function(nunjucks.precompileString(readFileSync(path, 'utf8'), { name, env, wrapper }))();
+  };
+  const obj = compiledViews.get(path) ?? compile();
+  compiledViews.set(path, obj);
+  return { src: { type: 'code', obj }, path, noCache: false };
+}
+
 export function createTemplates(settings: Settings): nunjucks.Environment {
   const names: Record<string, string> = methodNames(settings);
-  return new nunjucks.Environment(new nunjucks.FileSystemLoader(VIEWS_DIR), {
-    autoescape: true,
-    trimBlocks: true,
-    lstripBlocks: true,
-  })
+  return new nunjucks.Environment({ getSource: loadView } as unknown as nunjucks.ILoader, OPTIONS)
     .addGlobal('site', settings.name)
     .addGlobal('assets', ASSETS_PATH)
     .addGlobal('accessLogout', ACCESS_LOGOUT_PATH)
