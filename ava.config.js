@@ -6,6 +6,8 @@ execFileSync(process.execPath, ['node_modules/typescript/bin/tsc', '--project', 
 export default {
   files: ['test/**/*.test.ts', '!test/e2e/**'],
   typescript: { rewritePaths: { 'test/': 'build/test/' }, compile: false },
+  // Each process lives for seconds, which is too short for V8's optimiser to pay for itself.
+  nodeArguments: ['--no-opt'],
   workerThreads: false,
   timeout: '3m',
 };

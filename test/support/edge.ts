@@ -1,19 +1,18 @@
-import { generateKeyPair, randomBytes, randomUUID } from 'node:crypto';
-import { promisify } from 'node:util';
+import { randomBytes, randomUUID } from 'node:crypto';
 import { SignJWT } from 'jose';
 import { send } from './browser.ts';
 import { eventually, listenOnLoopback } from './loopback.ts';
+import { nextRsaKeys } from './rsa.ts';
 
 export const TEAM = 'acme';
 export const ISSUER = `https://${TEAM}.cloudflareaccess.com`;
 export const AUD = '4714c1358e65fe4b408ad6d432a5f878f08194bdb4752441fd56faefa9b2b6f2';
 
 export async function newKey() {
-  const pair = await promisify(generateKeyPair)('rsa', { modulusLength: 2048 });
-  return { ...pair, kid: randomBytes(32).toString('hex') };
+  return { ...nextRsaKeys(), kid: randomBytes(32).toString('hex') };
 }
 
-// Generating an RSA key is slow, so the edges of one test file start with the same one.
+// The edges of one test file start with the same one.
 let firstKey: ReturnType<typeof newKey>;
 
 /** A stand-in for Cloudflare's edge: it serves keys in Cloudflare's format and signs assertions in Cloudflare's shape. */

@@ -1,3 +1,6 @@
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { migrateDatabase } from '../../server/core/core.ts';
+import { sqlitePath } from '../../server/db/connect.ts';
 import { addUser } from '../../server/identity/users/changes.ts';
 import { serve } from '../../server/serve.ts';
 import { createBrowser } from './browser.ts';
@@ -24,6 +27,15 @@ export function createClock() {
 }
 
 let passwordHash: Promise<string>;
+let emptyDatabase: Promise<Buffer>;
+
+/** Migrating takes a third of a typical test, so a file's first test does it and the others copy the result. */
+async function layEmptyDatabase(settings) {
+  emptyDatabase ??= migrateDatabase(settings).then(() => readFileSync(sqlitePath(settings)));
+  const bytes = await emptyDatabase;
+  mkdirSync(settings.dataDir, { recursive: true, mode: 0o700 });
+  writeFileSync(sqlitePath(settings), bytes, { mode: 0o600 });
+}
 
 /**
  * A real server on a free port, with its own database.
@@ -41,6 +53,7 @@ export async function startGatehouse(
 
   const logs = [];
   const fullEnv = { ...base, LOG_LEVEL: 'debug', ...(cloudflare ? edge.env : {}), ...env };
+  if (!beside && !env.DATA_DIR && !fullEnv.DATABASE_URL) await layEmptyDatabase({ dataDir: base.DATA_DIR });
   const server = await serve(fullEnv, {
     clock: clock.now,
     logStream: { write: (line) => logs.push(JSON.parse(line)) },

@@ -1,14 +1,14 @@
-import { generateKeyPairSync } from 'node:crypto';
 import { decodeJwt, SignJWT } from 'jose';
 import Provider, { interactionPolicy } from 'oidc-provider';
 import { startGatehouse } from './gatehouse.ts';
 import { listenOnLoopback } from './loopback.ts';
+import { nextRsaKeys } from './rsa.ts';
 
 const CLIENT_ID = 'gatehouse-client.apps';
 const CLIENT_SECRET = 'a secret: with+awkward/characters_&-more';
 const LIFETIMES = ['AccessToken', 'AuthorizationCode', 'Grant', 'IdToken', 'Interaction', 'Session'];
 
-export const newSigningKey = () => generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey;
+export const newSigningKey = () => nextRsaKeys().privateKey;
 let sharedKey: ReturnType<typeof newSigningKey>;
 
 const LOGIN_PAGE = `<!doctype html><html lang="en"><title>Provider</title><h1>Choose an account</h1>
