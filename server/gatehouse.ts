@@ -7,9 +7,10 @@ import { createOutbound } from './http/outbound.ts';
 import { createTemplates } from './http/pages/templates.ts';
 import { createClientReader } from './http/request/client-ip.ts';
 import type { Routes, Services } from './http/services.ts';
-import { withTwinsAllowed } from './identity/apps/access.ts';
+import { openRegistry } from './identity/apps/registry.ts';
 import { seedAdmin, setupToken } from './identity/users/setup.ts';
 import { setupIsOpen } from './identity/users/setup-state.ts';
+import { fillMissingUsernames } from './identity/users/usernames.ts';
 import { createMailer } from './mail/mailer.ts';
 import { createRouter } from './routes.ts';
 import { type Access, createAccess } from './sign-in/cloudflare/access.ts';
@@ -25,21 +26,31 @@ export interface Instance {
   close(): Promise<void>;
 }
 
-export async function openInstance(settings: Settings, options: CoreOptions): Promise<Instance> {
+export async function openInstance(
+  settings: Settings,
+  options: CoreOptions,
+  { isServer = false } = {},
+): Promise<Instance> {
   const core = await openCore(settings, options);
   for (const warning of settings.warnings) core.log.warn(warning);
   const apps = await seedAdmin(core)
-    .then(() => Promise.all(settings.apps.map((app) => withTwinsAllowed(core.db.read, app))))
+    .then(async () => {
+      if (await core.db.read('users').whereNull('username').first('id')) await core.db.write(fillMissingUsernames);
+      return openRegistry(core);
+    })
     .catch(async (error: unknown) => {
       await core.close();
       throw error;
     });
 
+  for (const { name, why } of apps.current.off) core.log.warn({ app: name, why }, 'an app from the panel is off');
+
   const services: Services = {
     ...core,
-    settings: { ...core.settings, apps },
+    apps,
+    isServer,
     ...createClientReader(settings.trustedProxies),
-    templates: createTemplates(settings),
+    templates: createTemplates(settings).addGlobal('isServer', isServer),
     mailer: settings.mail && createMailer(settings.mail, settings, core.log),
     outbound: createOutbound(settings),
     visits: new WeakMap(),

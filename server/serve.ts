@@ -8,6 +8,7 @@ import { sendFailure } from './gate/check/guard.ts';
 import { createGate, type Gate } from './gate/gate.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
 import { invalidInput } from './http/errors/problem.ts';
+import { recordStart } from './identity/apps/reload.ts';
 import { listen } from './listen.ts';
 import { healthRoutes } from './operations/health.ts';
 import { createMetrics } from './operations/metrics.ts';
@@ -40,20 +41,20 @@ async function attach(server: Server, loaded: Settings, options: CoreOptions): P
   const { port } = server.address() as AddressInfo;
   const settings = withPort(loaded, port);
   const metrics = settings.metricsToken ? await createMetrics(settings.metricsToken) : undefined;
-  const instance = await openInstance(settings, { ...options, meter: metrics?.meter });
+  const instance = await openInstance(settings, { ...options, meter: metrics?.meter }, { isServer: true });
   const { router, services, app } = instance;
 
   router.get('/', (ctx) => ctx.redirect('/dashboard'));
   healthRoutes(router, services);
   metrics?.routes(router);
-  const gate = await createGate(services, instance.access, router);
+  await recordStart(services);
+  const gate = await createGate(services, instance.access, router, server);
   const koa = app.callback();
   server.on('request', (req, res) => {
     if (gate.handle(req, res)) return;
     if (PATH_TARGET.test(req.url ?? '')) void koa(req, res);
     else sendFailure(services, res, invalidInput('The request target must be a path.'));
   });
-  gate.acceptWebSockets(server);
   server.on('error', (err) => services.warnSparingly('accept', { err }, 'cannot accept a connection'));
 
   async function close(): Promise<void> {

@@ -46,6 +46,7 @@ export function describeSettings(settings: Settings) {
     allowed_domains: settings.allowedDomains,
     require_second_factor: settings.requireSecondFactor,
     audit_retention_days: settings.auditRetentionDays,
+    newcomers: settings.newcomers,
     apps: settings.apps.map(describeApp),
     warnings: settings.warnings,
   };
@@ -56,8 +57,8 @@ function describeProvider({ name, issuer, clientId, trustEmail, emailClaim }: Pr
 }
 
 function describeApp(app: AppSettings) {
-  const { name, url, upstream, allow } = app;
-  return { name, url, upstream, allow, public: app.public, cloudflare_aud: app.cloudflareAudiences };
+  const { name, url, upstream, allow, public: paths, cloudflare_aud, ...rest } = app;
+  return { name, url, upstream, allow, public: paths, cloudflare_aud, ...rest };
 }
 
 // PostgreSQL also takes a password in the query, and some proxies take a token in place of the user.

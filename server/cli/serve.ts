@@ -19,7 +19,8 @@ function allowlistLines({ cloudflare, google, oidc, allowedDomains }: Settings):
 
 async function banner({ instance, port }: RunningServer): Promise<string> {
   const { settings } = instance.services;
-  const { cloudflare, host, apps } = settings;
+  const { cloudflare, host } = settings;
+  const apps = instance.services.apps.current.all;
   const ways = [
     ...(cloudflare ? [`Cloudflare Access (${cloudflare.issuer})`] : []),
     ...signInButtons(settings).map(({ name }) => name),

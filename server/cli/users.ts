@@ -37,7 +37,7 @@ async function withUser(
     const row = await findUser(core.db.read, { email });
     if (!row)
       throw new Error(`Nobody has the address ${email} in ${describeDatabase(settings)}. Run: gatehouse users list`);
-    await work(core, toUser(row));
+    await work(core, toUser(row, core.clock()));
   });
 }
 
@@ -70,8 +70,9 @@ export async function list(settings: Settings, { json }: { json?: boolean }): Pr
   const rows = exists ? await withCore(settings, ({ db }) => db.read('users').orderBy('email')) : [];
   if (rows.length === 0)
     remark(exists ? 'There are no users yet. Run: gatehouse users add EMAIL' : noDatabase(settings));
-  if (json) print(JSON.stringify(rows.map(toUser), null, 2));
-  else if (rows.length > 0) print(table(rows.map(toUser)));
+  const users = rows.map((row) => toUser(row, Date.now()));
+  if (json) print(JSON.stringify(users, null, 2));
+  else if (rows.length > 0) print(table(users));
 }
 
 export async function add(settings: Settings, typed: string, role: Role): Promise<void> {

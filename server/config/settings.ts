@@ -33,18 +33,46 @@ export interface MailSettings {
   tls: 'implicit' | 'starttls' | 'off';
 }
 
-export interface AppSettings {
+/** Any one match admits. */
+export interface Allow {
+  roles: Role[];
+  groups: string[];
+  users: string[];
+}
+
+/** What an app, or a rule of one, may ask for beside `allow`. */
+export interface Conditions {
+  second_factor?: boolean;
+  /** IP addresses and CIDR ranges. */
+  networks?: string[];
+}
+
+export interface Rule extends Conditions {
+  /** Written like a public path. */
+  path: string;
+  /** In capitals. Absent means all. */
+  methods?: string[];
+  allow?: Allow | 'everyone';
+}
+
+/** Under the keys that instance.yaml, the API and the database share. */
+export interface AppSettings extends Conditions {
   name: string;
+  title?: string;
+  description?: string;
+  /** A file in `CONFIG_DIR`. */
+  icon?: string;
   /** An origin, as `URL.origin` spells it. */
   url: string;
   /** An origin. Set only where Gatehouse is the proxy. */
   upstream?: string;
-  /** Absent admits every signed-in user. */
-  allow?: { roles: Role[]; groups: string[]; users: string[] };
+  /** Absent admits everyone who is signed in and is no guest. */
+  allow?: Allow;
   /** Decoded paths that start with `/` and, but for `/` itself, do not end with one. */
   public: string[];
+  rules?: Rule[];
   /** Accepted at this app in place of `CF_ACCESS_AUD`. */
-  cloudflareAudiences?: string[];
+  cloudflare_aud?: string[];
 }
 
 /** Everything an operator can set, read once at start and already validated. */
@@ -74,6 +102,9 @@ export interface Settings {
   allowedDomains: string[];
   requireSecondFactor: 'nobody' | 'admins' | 'everyone';
   auditRetentionDays: number;
+  /** What Access and providers create. */
+  newcomers: 'member' | 'guest';
+  /** The file's, as they were at the start. Those in force are in the registry. */
   apps: AppSettings[];
   /** What is accepted but probably not meant. Logged at start. */
   warnings: string[];

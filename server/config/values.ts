@@ -72,9 +72,20 @@ export function wholeNumber(min: number, max: number) {
   );
 }
 
-export const flag = oneOf(['true', 'false', 'yes', 'no', 'on', 'off', '1', '0']).transform((value) =>
-  ['true', 'yes', 'on', '1'].includes(value),
+/** JSON has real booleans, where the environment and YAML give text. */
+export const flag = z.preprocess(
+  (value) => (typeof value === 'boolean' ? String(value) : value),
+  oneOf(['true', 'false', 'yes', 'no', 'on', 'off', '1', '0']).transform((value) =>
+    ['true', 'yes', 'on', '1'].includes(value),
+  ),
 );
+
+/** An IP address, or a CIDR range other than /0. */
+export function isIpRange(range: string): boolean {
+  const [, ip = '', prefix] = /^([\da-f.:]+)(?:\/([1-9]\d{0,2}))?$/.exec(range) ?? [];
+  const family = isIP(ip);
+  return family !== 0 && Number(prefix ?? 1) <= (family === 4 ? 32 : 128);
+}
 
 export const displayName = parsed(
   (value) => (/^\P{Cc}{1,200}$/u.test(value) ? value : undefined),

@@ -22,7 +22,17 @@ export const AUDIT_ACTIONS = [
   'recovery_codes.renewed',
   'recovery_code.used',
   'second_factor.reset',
+  'second_factor.shown',
   'access.denied',
+  'app.created',
+  'app.changed',
+  'app.deleted',
+  'app.opened',
+  'apps.reloaded',
+  'grant.given',
+  'grant.ended',
+  'access.requested',
+  'access.declined',
   'setup',
   'backup.restored',
 ] as const;
@@ -31,5 +41,6 @@ export type AuditAction = (typeof AUDIT_ACTIONS)[number];
 
 export interface AuditDetail {
   method?: Method;
+  app?: string | null;
   [field: string]: unknown;
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { UnavailableError } from '../db/failures.ts';
+import type { StateRow } from '../db/tables.ts';
 import type { Principal } from './principal.ts';
 import type { Runtime } from './runtime.ts';
 import { readState } from './state.ts';
@@ -26,6 +27,10 @@ export interface CredentialCache {
   peek(key: CacheKey): Principal | undefined;
   resolve<Refusal extends { ok: false }>(key: CacheKey, load: () => Promise<Lookup<Refusal>>): Promise<Lookup<Refusal>>;
   forget(userIds: ReadonlySet<string>): void;
+  /** Has each reading of the database wait for `follower`, so that what it keeps is as fresh as the cache. */
+  follow(follower: (state: StateRow) => Promise<void>): void;
+  /** Waits for a fresh reading, unless the database is known to be failing. Never throws. */
+  catchUp(): Promise<unknown> | undefined;
   close(): Promise<void>;
 }
 
@@ -46,6 +51,8 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Runti
     sizeCalculation: (entry) => entry.credential.length + 2048,
   });
   const loading = new Map<string, Promise<unknown>>();
+  const followers: ((state: StateRow) => Promise<void>)[] = [];
+  let isFailing = false;
   let epoch = 0;
   let lastInvalidation = -1;
   let confirmedAt = 0;
@@ -65,7 +72,8 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Runti
 
   async function readInvalidations(): Promise<void> {
     const startedAt = clock();
-    const { last_invalidation: latest } = await readState(db.read);
+    const state = await readState(db.read);
+    const latest = state.last_invalidation;
     if (latest !== lastInvalidation) {
       const expected = latest - lastInvalidation;
       const userIds: string[] =
@@ -79,12 +87,17 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Runti
       forget(userIds.length === expected ? new Set(userIds) : 'everyone');
       lastInvalidation = latest;
     }
+    for (const follower of followers) await follower(state);
     confirmedAt = startedAt;
+    isFailing = false;
   }
 
   function poll(): Promise<void> {
     polling ??= readInvalidations()
-      .catch((err: unknown) => warnSparingly('cache', { err }, 'cannot confirm cached sign-ins with the database'))
+      .catch((err: unknown) => {
+        isFailing = true;
+        warnSparingly('cache', { err }, 'cannot confirm cached sign-ins with the database');
+      })
       .finally(() => {
         polling = undefined;
       });
@@ -135,7 +148,7 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Runti
         entries.set(slotOf(kept), {
           ...kept,
           principal: result.principal,
-          until: Math.min(result.principal.expiresAt, clock() + ENTRY_MS),
+          until: Math.min(result.principal.expiresAt, result.principal.staleAt, clock() + ENTRY_MS),
         });
       }
       return result;
@@ -152,6 +165,8 @@ export function createCredentialCache({ db, clock, meter, warnSparingly }: Runti
     },
     resolve,
     forget,
+    follow: (follower) => void followers.push(follower),
+    catchUp: () => (age() > FRESH_MS && !isFailing ? confirm().catch(() => (isFailing = true)) : undefined),
     async close() {
       clearInterval(timer);
       await polling;

@@ -36,6 +36,7 @@ export async function commit<T>(core: Core, actor: Actor, work: (change: Change)
             target,
             address: actor.ip ?? null,
             method: detail.method ?? null,
+            app: detail.app ?? null,
             detail: JSON.stringify({ ...detail, by_token: actor.tokenId }),
           });
         },
@@ -59,7 +60,7 @@ export async function commit<T>(core: Core, actor: Actor, work: (change: Change)
 
 /** Rolls back a change whose maker lost the right to it after their request was admitted. */
 export class RightsLostError extends Error {
-  override name = 'StandingLostError';
+  override name = 'RightsLostError';
   readonly lost: 'credential' | 'role';
 
   constructor(lost: RightsLostError['lost']) {

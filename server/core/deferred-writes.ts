@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
 import { isUnavailable } from '../db/failures.ts';
 import type { Db } from '../db/query.ts';
 import type { Method } from '../db/tables.ts';
@@ -10,6 +11,9 @@ import { HOUR, SECOND } from './time.ts';
 const DISTINCT_REFUSALS_PER_HOUR = 200;
 /** Behind a held lock a page is shown without the last second's entries, and does not sit out two timeouts. */
 const PAGE_WAIT_MS = 3500;
+const MAX_OPENINGS = 20_000;
+/** So that a morning's rush does not hold the write lock for long. */
+const OPENINGS_PER_WRITE = 200;
 const IDS_PER_QUERY = 500;
 
 export interface Refusal {
@@ -22,9 +26,20 @@ export interface Refusal {
   app?: string;
 }
 
+/** Someone was let in to an app. */
+export interface Opening {
+  credentialId: string;
+  app: string;
+  email: string;
+  method: Method;
+  ip: string;
+}
+
 /** Writes that no reply waits for, gathered so that a flood of requests is not a flood of transactions. */
 export interface DeferredWrites {
   refused(refusal: Refusal): void;
+  /** Recorded once for each session or token and app, however many processes report it. */
+  opened(opening: Opening): void;
   seen(table: 'sessions' | 'tokens', id: string): void;
   /** Call before showing the audit log or a last use. Never throws: what cannot be written is kept. */
   flush(): Promise<void>;
@@ -41,13 +56,26 @@ async function writeRefusal(tx: Db, foldKey: string, { refusal, at, count }: Tal
   if (await tx('audit').where({ fold_key: foldKey }).increment('count', count)) return;
   const { action = 'sign_in.refused', method, reason, target = null, ip = null, app } = refusal;
   const detail = JSON.stringify({ method, reason, app });
-  await tx('audit').insert({ at, action, target, address: ip, method, detail, count, fold_key: foldKey });
+  await tx('audit').insert({ at, action, target, address: ip, method, app, detail, count, fold_key: foldKey });
+}
+
+async function writeOpening(
+  tx: Db,
+  foldKey: string,
+  { at, app, email, method, ip }: Opening & { at: number },
+): Promise<void> {
+  if (await tx('audit').where({ fold_key: foldKey }).first('id')) return;
+  const detail = JSON.stringify({ method, app });
+  const who = { actor: email, target: email, address: ip };
+  await tx('audit').insert({ ...who, at, action: 'app.opened', method, app, detail, fold_key: foldKey });
 }
 
 export function createDeferredWrites(parts: Runtime): DeferredWrites {
   const { db, clock, meter, warnSparingly } = parts;
   const tallies = new Map<string, Tally>();
   const seen = { sessions: new Set<string>(), tokens: new Set<string>() };
+  const openings = new Map<string, Opening & { at: number }>();
+  const reportedOpenings = new LRUCache<string, true>({ maxSize: MAX_OPENINGS, sizeCalculation: () => 1 });
   let hour = { start: 0, keys: new Set<string>() };
   let flushing = Promise.resolve();
 
@@ -87,10 +115,12 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
       ids: seen[table],
       taken: [...seen[table]],
     }));
-    if (refusals.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
+    const opened = [...openings].slice(0, OPENINGS_PER_WRITE);
+    if (refusals.length + opened.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
 
     await db.write(async (tx) => {
       for (const [key, tally] of refusals) await storeRefusal(tx, key, tally);
+      for (const [key, opening] of opened) await writeOpening(tx, key, opening);
       for (const { table, taken } of uses) {
         for (let start = 0; start < taken.length; start += IDS_PER_QUERY) {
           await tx(table)
@@ -99,6 +129,7 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
         }
       }
     });
+    for (const [key] of opened) openings.delete(key);
     for (const { ids, taken } of uses) for (const id of taken) ids.delete(id);
     for (const [key, written] of refusals) {
       const tally = tallies.get(key);
@@ -125,6 +156,12 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
   const timer = setInterval(flush, SECOND).unref();
   return {
     refused,
+    opened(opening) {
+      const key = sha256(`${opening.credentialId} ${opening.app}`);
+      if (reportedOpenings.get(key) || openings.size >= MAX_OPENINGS) return;
+      reportedOpenings.set(key, true);
+      openings.set(key, { ...opening, at: clock() });
+    },
     seen: (table, id) => void seen[table].add(id),
     flush: () => Promise.race([flush(), sleep(PAGE_WAIT_MS, undefined, { ref: false })]),
     close() {

@@ -11,6 +11,12 @@ export interface Principal {
   /** When the person last proved who they are: for Access, when the assertion was issued. */
   readonly authenticatedAt: number;
   readonly expiresAt: number;
+  /** Whether this session, or the one that made this token, has shown a passkey or a code. */
+  readonly hasShownSecondFactor: boolean;
+  /** When each live grant ends, by the name of its app. */
+  readonly grants: ReadonlyMap<string, number>;
+  /** When a grant or the person's own end date next makes this out of date. */
+  readonly staleAt: number;
 }
 
 export interface Client {

@@ -10,7 +10,7 @@ const GRACE = 10 * MINUTE;
 /** An expired token stays listed for a while, so that its owner can see why a script stopped. */
 const TOKEN_GRACE = 30 * DAY;
 
-const EXPIRING = ['sessions', 'assertions', 'attempts', 'links', 'invalidations', 'rate_limits'] as const;
+const EXPIRING = ['sessions', 'assertions', 'attempts', 'links', 'invalidations', 'rate_limits', 'grants'] as const;
 
 type Cutoff = [table: keyof Tables, column: 'expires_at' | 'at', before: number];
 

@@ -32,3 +32,8 @@ export function relativeTime(time: string | number, now: number): string {
   relativeTimes ??= new Intl.RelativeTimeFormat('en');
   return relativeTimes.format(Math.sign(ahead) * amount, unit);
 }
+
+/** "a, b and c". */
+export function listed(items: readonly string[], word: 'and' | 'or' = 'and'): string {
+  return new Intl.ListFormat('en-GB', { type: word === 'and' ? 'conjunction' : 'disjunction' }).format(items);
+}

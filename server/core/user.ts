@@ -9,7 +9,13 @@ export interface User {
   name: string;
   role: Role;
   groups: string[];
+  /** Unique, and plain enough for apps to key their accounts on. */
+  username: string;
+  /** Admitted only where named by address, group or grant. */
+  guest: boolean;
+  /** False once deactivated, and once `expires_at` has passed. */
   active: boolean;
+  expires_at: string | null;
   created_at: string;
   last_sign_in_at: string | null;
 }

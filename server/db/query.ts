@@ -23,6 +23,7 @@ export interface Query<Row, Selected = Row> extends Promise<Selected[]> {
   whereNot(match: Partial<Row>): this;
   whereNull(column: Column<Row>): this;
   whereNotNull(column: Column<Row>): this;
+  orWhereNull(column: Column<Row>): this;
   orWhereNotNull(column: Column<Row>): this;
   whereIn<Name extends Column<Row>>(column: Name, values: Values<Row, Name>): this;
   orWhereIn<Name extends Column<Row>>(column: Name, values: Values<Row, Name>): this;

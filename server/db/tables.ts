@@ -22,6 +22,17 @@ export interface UserRow {
   deactivated_at: number | null;
   created_at: number;
   last_sign_in_at: number | null;
+  guest_since: number | null;
+  /** The end date, after which the person counts as deactivated. */
+  active_until: number | null;
+  /** Null only between a restore, or an earlier release's insert, and the next start. */
+  username: string | null;
+}
+
+/** Every username that was ever given out, with its last owner, who may have been deleted. */
+export interface UsernameRow {
+  id: string;
+  user_id: string;
 }
 
 /** The one row about the installation itself. Updating it takes the write lock. */
@@ -32,6 +43,9 @@ export interface StateRow {
   trusted_time: number | null;
   clock_doubted_since: number | null;
   clock_stepped_back_at: number | null;
+  /** Moves with every change to the apps, and `reloads` with those that come from the file. */
+  apps_version: number;
+  reloads: number;
 }
 
 export interface InvalidationRow {
@@ -57,6 +71,8 @@ export interface SessionRow {
   address: string | null;
   user_agent: string | null;
   authenticated_at: number;
+  /** When this session showed a passkey or a code. */
+  second_factor_at: number | null;
   created_at: number;
   last_seen_at: number;
   expires_at: number;
@@ -94,6 +110,7 @@ export interface AuditRow {
   detail: string;
   count: number;
   fold_key: string | null;
+  app: string | null;
 }
 
 export interface TokenRow {
@@ -104,6 +121,8 @@ export interface TokenRow {
   /** The name of the one app it opens. Null for a token that is for Gatehouse itself. */
   app: string | null;
   created_at: number;
+  /** Copied from the session that made it. */
+  second_factor_at: number | null;
   last_seen_at: number | null;
   expires_at: number | null;
 }
@@ -158,7 +177,53 @@ export interface SigningKeyRow {
   created_at: number;
 }
 
+/** An app that was added in the panel or by the API. */
+export interface AppRow {
+  id: string;
+  name: string;
+  /** A JSON object, with the keys of instance.yaml. */
+  settings: string;
+  created_at: number;
+}
+
+export interface AppIconRow {
+  /** The app's. */
+  id: string;
+  hash: string;
+  /** In base64. */
+  content: string;
+}
+
+/** The one row that says what the latest start or reload read in instance.yaml. Both columns are JSON. */
+export interface AppliedFileRow {
+  id: number;
+  apps: string;
+  other_settings: string;
+}
+
+export interface GrantRow {
+  id: string;
+  user_id: string;
+  app: string;
+  created_at: number;
+  expires_at: number | null;
+}
+
+export interface AccessRequestRow {
+  id: string;
+  user_id: string;
+  app: string;
+  reason: string;
+  created_at: number;
+}
+
 export interface Tables {
+  apps: AppRow;
+  app_icons: AppIconRow;
+  applied_file: AppliedFileRow;
+  grants: GrantRow;
+  access_requests: AccessRequestRow;
+  usernames: UsernameRow;
   users: UserRow;
   state: StateRow;
   invalidations: InvalidationRow;

@@ -1,8 +1,10 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { Duplex } from 'node:stream';
 import { invalidInput, notFound } from '../http/errors/problem.ts';
+import { GATE_PATH } from '../http/paths.ts';
 import type { Routes, Services } from '../http/services.ts';
+import type { App } from '../identity/apps/app.ts';
 import type { Access } from '../sign-in/cloudflare/access.ts';
-import { type App, GATE_PATH, indexApps } from './apps.ts';
 import { createDecider } from './check/decide.ts';
 import { answerCheck, CHECK_PATH } from './check/forward-auth.ts';
 import { type GateParts, sendFailure } from './check/guard.ts';
@@ -10,27 +12,30 @@ import { createSigningKey } from './check/signing-key.ts';
 import { createVisitors } from './check/visitors.ts';
 import { handOffRoutes } from './hand-off/hand-off.ts';
 import { createAppPages } from './hand-off/routes.ts';
+import type { AppProxy } from './proxy/proxy.ts';
 import { declineUpgrade, isWebSocket, replyOnSocket } from './proxy/web-sockets.ts';
 
 /** Plain `node:http` handlers beside Koa, since they run for every request of every app. */
 export interface Gate {
   /** False for a request that is not the gate's. */
   handle(req: IncomingMessage, res: ServerResponse): boolean;
-  acceptWebSockets(server: Server): void;
   endWebSockets(): void;
   close(): Promise<void>;
 }
 
 /** Adds the gate's two routes on Gatehouse's own host to `router`. */
-export async function createGate(services: Services, access: Access | undefined, router: Routes): Promise<Gate> {
-  const apps = indexApps(services.settings);
+export async function createGate(
+  services: Services,
+  access: Access | undefined,
+  router: Routes,
+  server: Server,
+): Promise<Gate> {
+  const { apps } = services;
   const signingKey = createSigningKey(services);
-  const visitors = createVisitors(services, access, apps);
-  const parts: GateParts = { services, apps, visitors, decide: createDecider(services, visitors, signingKey) };
+  const visitors = createVisitors(services, access);
+  const parts: GateParts = { services, visitors, decide: createDecider(services, visitors, signingKey) };
   const appPages = createAppPages(parts);
-  const proxy = apps.all.some(({ upstream }) => upstream)
-    ? (await import('./proxy/proxy.ts')).createProxy(parts)
-    : undefined;
+  let proxy: AppProxy | undefined;
 
   handOffRoutes(router, parts);
   router.get('/.well-known/jwks.json', async (ctx) => {
@@ -44,7 +49,7 @@ export async function createGate(services: Services, access: Access | undefined,
       appPages(request, res).catch((error: unknown) => sendFailure(services, res, error));
     else if (proxy && app.upstream) proxy[how](request, res);
     // Never Gatehouse's own pages: a proxy that sent its check to the wrong path would take their 200 as leave.
-    else throw notFound(`Gatehouse is not the proxy for ${app.name}. Only ${GATE_PATH} belongs here.`);
+    else throw notFound(`Gatehouse is not the proxy for ${app.title}. Only ${GATE_PATH} belongs here.`);
   }
 
   function handle(req: IncomingMessage, res: ServerResponse, how: 'request' | 'webSocket' = 'request'): boolean {
@@ -53,7 +58,7 @@ export async function createGate(services: Services, access: Access | undefined,
         answerCheck(parts, req, res);
         return true;
       }
-      const app = apps.byHost(req.headers.host);
+      const app = apps.current.byHost(req.headers.host);
       if (!app) return false;
       atApp(app, req, res, how);
     } catch (error) {
@@ -62,23 +67,28 @@ export async function createGate(services: Services, access: Access | undefined,
     return true;
   }
 
+  function upgrade(req: IncomingMessage, socket: Duplex, head: Buffer): void {
+    socket.on('error', () => socket.destroy());
+    try {
+      if (isWebSocket(req) && apps.current.byHost(req.headers.host)?.upstream)
+        handle(req, replyOnSocket(req, head), 'webSocket');
+      else declineUpgrade(server, req, head);
+    } catch {
+      // The socket is still answering an earlier request that was sent in the same breath.
+      socket.destroy();
+    }
+  }
+
+  await apps.beforeUse(async (next) => {
+    proxy?.retireAllBut(next);
+    if (proxy || !next.all.some(({ upstream }) => upstream)) return;
+    proxy = (await import('./proxy/proxy.ts')).createProxy(parts);
+    // Until there is a listener, Node itself treats an upgrade as an ordinary request.
+    server.on('upgrade', upgrade);
+  });
+
   return {
     handle,
-    acceptWebSockets(server) {
-      // With no listener, Node itself treats an upgrade as an ordinary request.
-      if (!proxy) return;
-      server.on('upgrade', (req, socket, head) => {
-        socket.on('error', () => socket.destroy());
-        try {
-          if (isWebSocket(req) && apps.byHost(req.headers.host)?.upstream)
-            handle(req, replyOnSocket(req, head), 'webSocket');
-          else declineUpgrade(server, req, head);
-        } catch {
-          // The socket is still answering an earlier request that was sent in the same breath.
-          socket.destroy();
-        }
-      });
-    },
     endWebSockets: () => proxy?.endWebSockets(),
     close: async () => proxy?.close(),
   };

@@ -4,11 +4,11 @@ import { isBrowser } from '../http/browser/cross-origin.ts';
 import { PAGE_HEADERS } from '../http/browser/security-headers.ts';
 import { PROBLEM_TYPE, Problem } from '../http/errors/problem.ts';
 import { type PageLink, renderErrorPage } from '../http/pages/templates.ts';
-import { ACCESS_LOGOUT_PATH } from '../http/paths.ts';
+import { ACCESS_LOGOUT_PATH, GATE_PATH, requestAccessPath } from '../http/paths.ts';
 import { MAX_NEXT_LENGTH } from '../http/request/next.ts';
 import type { Services } from '../http/services.ts';
+import type { App } from '../identity/apps/app.ts';
 import { ACCESS_REFUSALS } from '../sign-in/cloudflare/access.ts';
-import { type App, GATE_PATH } from './apps.ts';
 import type { AppRequest } from './check/credentials.ts';
 import type { Denial } from './check/decide.ts';
 
@@ -46,15 +46,25 @@ export function gateUrl(app: App, step: string, next?: string): string {
   return `${app.url}${GATE_PATH}${step}${next === undefined ? '' : `?next=${encodeURIComponent(next)}`}`;
 }
 
-function explain({ settings }: Services, app: App, denial: Denial): [Problem, PageLink[]] {
+/** `stepUp` has the person show a second factor on the way. */
+export function startUrl(app: App, next: string, stepUp = false): string {
+  return `${gateUrl(app, 'start', next)}${stepUp ? '&step_up=1' : ''}`;
+}
+
+function explain(services: Services, { app, req }: AppRequest, denial: Denial): [Problem, PageLink[]] {
+  const { serverUrl } = services.settings;
+  const elsewhere = [
+    { label: 'See your apps', href: `${serverUrl}/dashboard` },
+    { label: 'Sign out', href: gateUrl(app, 'logout') },
+  ];
   switch (denial.decision) {
     case 'sign_in':
       return [
-        new Problem(401, 'unauthenticated', `Sign in to ${app.name}, or send a personal token that was made for it.`),
-        [{ label: `Sign in to ${app.name}`, href: `${app.url}/` }],
+        new Problem(401, 'unauthenticated', `Sign in to ${app.title}, or send a personal token that was made for it.`),
+        [{ label: `Sign in to ${app.title}`, href: `${app.url}/` }],
       ];
     case 'bad_token': {
-      const detail = `This token does not open ${app.name}. It must be live, and made for this app.`;
+      const detail = `This token does not open ${app.title}. It must be live, and made for this app.`;
       return [new Problem(401, 'invalid_token', detail), []];
     }
     case 'refused':
@@ -64,14 +74,25 @@ function explain({ settings }: Services, app: App, denial: Denial): [Problem, Pa
       ];
     case 'not_admitted': {
       const { email } = denial.principal.user;
-      const detail = `You are signed in as ${email}, who may not open ${app.name}. An admin can give you access.`;
-      return [
-        new Problem(403, 'forbidden', detail),
-        [
-          { label: 'See your apps', href: `${settings.serverUrl}/dashboard` },
-          { label: 'Sign out', href: gateUrl(app, 'logout') },
-        ],
-      ];
+      const detail = `You are signed in as ${email}, who may not open ${app.title}. An admin can give you access.`;
+      const ask = { label: 'Ask for access', href: serverUrl + requestAccessPath(app.name) };
+      return [new Problem(403, 'forbidden', detail), [ask, ...elsewhere]];
+    }
+    case 'rule': {
+      const detail = `You are signed in as ${denial.principal.user.email}, who may not open this part of ${app.title}.`;
+      return [new Problem(403, 'forbidden', detail), elsewhere];
+    }
+    case 'network': {
+      const detail = `${app.title} is not open here to the network that you are on (${services.clientOf(req).ip}).`;
+      return [new Problem(403, 'network_not_allowed', detail), denial.principal ? elsewhere : []];
+    }
+    case 'second_factor': {
+      const detail =
+        denial.principal.method === 'token'
+          ? `${app.title} asks for a second factor. Make a new token in a session that has shown a passkey or a code.`
+          : `${app.title} asks for a second factor here. Confirm that it is you, then try again.`;
+      const confirm = { label: 'Confirm that it is you', href: startUrl(app, '/', true) };
+      return [new Problem(403, 'second_factor_required', detail), [confirm]];
     }
   }
 }
@@ -80,13 +101,15 @@ function explain({ settings }: Services, app: App, denial: Denial): [Problem, Pa
 export function sendDenial(
   services: Services,
   res: ServerResponse,
-  { app, method, uri, req }: AppRequest,
+  request: AppRequest,
   denial: Denial,
   redirectStatus: 302 | 401 = 302,
 ): void {
-  if (denial.decision === 'sign_in' && isBrowser(method, req.headers))
-    send(res, redirectStatus, { Location: gateUrl(app, 'start', returnPath(uri)) });
-  else sendProblem(services, res, ...explain(services, app, denial));
+  const { app, method, uri, req } = request;
+  const stepUp = denial.decision === 'second_factor' && denial.principal.method !== 'token';
+  if ((denial.decision === 'sign_in' || stepUp) && isBrowser(method, req.headers))
+    send(res, redirectStatus, { Location: startUrl(app, returnPath(uri), stepUp) });
+  else sendProblem(services, res, ...explain(services, request, denial));
 }
 
 /** Where to come back to at an app. It is only ever put after the app's origin, so no path can lead elsewhere. */

@@ -14,6 +14,22 @@ export function isCookielessPath(path: string): boolean {
 /** Nothing here depends on who asks. */
 export function isAnonymousPath(path: string): boolean {
   return (
-    path.startsWith(ASSETS_PATH) || /^\/(healthz|readyz|metrics|favicon\.ico|\.well-known\/jwks\.json)$/.test(path)
+    path.startsWith(ASSETS_PATH) ||
+    path.startsWith(ICONS_PATH) ||
+    /^\/(healthz|readyz|metrics|favicon\.ico|\.well-known\/jwks\.json)$/.test(path)
   );
+}
+
+/** On an app's host, what is Gatehouse's own. */
+export const GATE_PATH = '/_gatehouse/';
+export const ICONS_PATH = '/_gatehouse/icons/';
+export const STEP_UP_PATH = '/login/step-up';
+
+/** Has a session show a second factor, or enrol one, and then go on to `next`. */
+export function stepUpPath(next: string, app?: string): string {
+  return `${STEP_UP_PATH}?${new URLSearchParams({ ...(app && { app }), next })}`;
+}
+
+export function requestAccessPath(app: string): string {
+  return `/account/request?app=${app}`;
 }

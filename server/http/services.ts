@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import type { Router, RouterContext } from '@koa/router';
 import type { Environment } from 'nunjucks';
-import type { Core } from '../core/core.ts';
 import type { Client, Principal } from '../core/principal.ts';
+import type { CoreWithApps } from '../identity/apps/registry.ts';
 import type { AccessRefusal } from '../identity/sessions/cloudflare.ts';
 import type { Mailer } from '../mail/mailer.ts';
 import type { Outbound } from './outbound.ts';
@@ -21,7 +21,9 @@ export interface Visit {
 }
 
 /** The identity rules, and what pages need beside them. */
-export interface Services extends Core {
+export interface Services extends CoreWithApps {
+  /** False in a host app, from which the library takes no path for apps. */
+  isServer: boolean;
   templates: Environment;
   /** Absent while mail is off. */
   mailer?: Mailer;

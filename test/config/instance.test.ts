@@ -126,7 +126,7 @@ test('an app is read whole, and a tag that looks like a number stays text', (t) 
       upstream: 'http://127.0.0.1:3000',
       allow: { roles: ['admin'], groups: ['007'], users: ['ada@acme.com'] },
       public: ['/health', '/café menu'],
-      cloudflareAudiences: ['4714e1358065'],
+      cloudflare_aud: ['4714e1358065'],
     },
   ]);
   t.regex(load(t, {}, files).warnings.join(), /cloudflare_aud .* has no effect/);

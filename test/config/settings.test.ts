@@ -5,7 +5,7 @@ import proxyAddr from 'proxy-addr';
 import { describeSettings } from '../../server/cli/config.ts';
 import { normalizeEmail, splitList } from '../../server/config/emails.ts';
 import { VARIABLE_NAMES, VARIABLES } from '../../server/config/env/variables.ts';
-import { allowSchema, appSchema, instanceSchema } from '../../server/config/instance/schema.ts';
+import { allowSchema, appKeys, instanceSchema } from '../../server/config/instance/schema.ts';
 import { loadSettings } from '../../server/config/load.ts';
 import type { Environment } from '../../server/config/settings.ts';
 import { ACCESS, AUD, folder, load, MANUAL, refuses, SEEDED, yaml } from '../support/settings.ts';
@@ -284,7 +284,7 @@ test('the manual lists exactly the settings that exist, and marks those that may
   const existing = [
     ...VARIABLE_NAMES.map((name) => (VARIABLES[name] === 'plain' ? name : `${name} †`)),
     ...Object.keys(instanceSchema.shape),
-    ...Object.keys(appSchema.shape).map((key) => `apps.${key}`),
+    ...Object.keys(appKeys.shape).map((key) => `apps.${key}`),
     ...Object.keys(allowSchema.shape).map((key) => `apps.allow.${key}`),
   ];
   t.deepEqual(documented.sort(), existing.sort());

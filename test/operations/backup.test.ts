@@ -46,7 +46,14 @@ function addAuditEntries({ services }, length) {
 }
 
 /** What a database knows of its own processes and their clocks. */
-const OWN_STATE = ['last_invalidation', 'trusted_time', 'clock_doubted_since', 'clock_stepped_back_at'];
+const OWN_STATE = [
+  'last_invalidation',
+  'trusted_time',
+  'clock_doubted_since',
+  'clock_stepped_back_at',
+  'apps_version',
+  'reloads',
+];
 
 test('every table is either backed up with all its columns, or left out on purpose', async (t) => {
   const { db } = await startGatehouse(t);

@@ -1,5 +1,5 @@
 import test from 'ava';
-import { indexApps } from '../../server/gate/apps.ts';
+import { appCookieName as cookieNameOf } from '../../server/gate/check/credentials.ts';
 import { issuePasswordLink } from '../../server/identity/links/links.ts';
 import { startGate } from '../support/apps.ts';
 import { addPasskey } from '../support/authenticator.ts';
@@ -41,7 +41,7 @@ const WAYS_IN = {
   setup: ({ browser }) => fill(browser, '/setup', FIRST_ADMIN),
 };
 
-const appCookieName = ({ services }) => indexApps(services.settings).all[0].cookie;
+const appCookieName = ({ services }) => cookieNameOf(services.apps.current.all[0]);
 
 /** The statuses that these cookies get from the built-in proxy, nginx's check and the forward check. */
 async function gateAnswers({ url, wiki }, cookies) {

@@ -12,7 +12,7 @@ import { NO_SUCH_TOKEN, tokenProblem, tokenRequest } from './request.ts';
 const listQuery = z.object(pagingFields(creationPosition));
 
 export function tokenApiRoutes(router: Routes, services: Services): void {
-  const request = tokenRequest(services.settings);
+  const request = tokenRequest(services.apps);
 
   router.get(
     '/auth/tokens',

@@ -1,4 +1,4 @@
-import type { User } from '../../core/user.ts';
+import type { Principal } from '../../core/principal.ts';
 import { redirectWithFlash } from '../../http/browser/state.ts';
 import { notFound } from '../../http/errors/problem.ts';
 import { guarded, refuseToken } from '../../http/guards/guards.ts';
@@ -7,7 +7,7 @@ import { confirmedRoute } from '../../http/pages/confirm.ts';
 import { renderPage, renderRefusal } from '../../http/pages/render.ts';
 import { fieldErrors, formField } from '../../http/request/input.ts';
 import type { Routes, Services } from '../../http/services.ts';
-import { mayOpen } from '../../identity/apps/access.ts';
+import { appsOpenTo } from '../../identity/apps/access.ts';
 import { createToken, revokeToken, tokensOf } from '../../identity/tokens/tokens.ts';
 import { DEFAULT_DAYS, NO_SUCH_TOKEN, tokenProblem, tokenRequest } from './request.ts';
 
@@ -15,21 +15,24 @@ const VIEW = 'account/tokens/list';
 
 export function tokenPageRoutes(router: Routes, services: Services): void {
   const { settings } = services;
-  const request = tokenRequest(settings);
+  const request = tokenRequest(services.apps);
 
-  async function listing(user: User, values: object = { expires_in_days: DEFAULT_DAYS }): Promise<object> {
-    const tokens = await tokensOf(services, user.id);
+  async function listing(principal: Principal, values: object = { expires_in_days: DEFAULT_DAYS }): Promise<object> {
+    const tokens = await tokensOf(services, principal.user.id);
     const hasEnded = (time: string | null): boolean => time !== null && Date.parse(time) <= services.clock();
     return {
       values,
       tokens: tokens.map((token) => ({ ...token, expired: hasEnded(token.expires_at) })),
-      appOptions: settings.apps.filter((app) => mayOpen(app, user)).map(({ name }) => [name, name]),
+      appOptions: appsOpenTo(services.apps.current.all, principal, services.clock()).map(({ name, title }) => [
+        name,
+        title,
+      ]),
     };
   }
 
   router.get(
     '/tokens',
-    guarded(services, 'viewer', async (ctx, { user }) => renderPage(services, ctx, VIEW, await listing(user))),
+    guarded(services, 'viewer', async (ctx, principal) => renderPage(services, ctx, VIEW, await listing(principal))),
   );
 
   router.post(
@@ -45,17 +48,17 @@ export function tokenPageRoutes(router: Routes, services: Services): void {
           services,
           ctx,
           VIEW,
-          { ...(await listing(user, values)), errors: fieldErrors(input.error) },
+          { ...(await listing(principal, values)), errors: fieldErrors(input.error) },
           400,
         );
 
       const created = await createToken(services, actorOf(services, ctx.req, principal), user.id, input.data);
       if (!created.ok) {
         const problem = tokenProblem(created.reason);
-        return renderRefusal(services, ctx, VIEW, await listing(user, values), { field: 'name', problem });
+        return renderRefusal(services, ctx, VIEW, await listing(principal, values), { field: 'name', problem });
       }
       // No redirect: the secret would have to wait somewhere for the next page.
-      const appUrl = settings.apps.find(({ name }) => name === created.token.app)?.url;
+      const appUrl = services.apps.current.byName(created.token.app ?? undefined)?.url;
       await renderPage(services, ctx, 'account/tokens/new', { ...created, url: appUrl ?? settings.serverUrl });
     }),
   );

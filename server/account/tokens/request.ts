@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import type { Settings } from '../../config/settings.ts';
 import { Problem } from '../../http/errors/problem.ts';
+import type { AppRegistry } from '../../identity/apps/registry.ts';
 import { SESSION_REFUSALS } from '../../identity/sessions/sessions.ts';
 import { MAX_LIVE_TOKENS, type NewToken, type TokenRefusal } from '../../identity/tokens/tokens.ts';
 import { nameField } from '../../identity/users/fields.ts';
@@ -10,9 +10,9 @@ export const DEFAULT_DAYS = 90;
 const MAX_DAYS = 3650;
 
 /** Strict, since a misspelt `app` or `expires_in_days` would make a token that can do more than was meant. */
-export function tokenRequest({ apps }: Settings): z.ZodType<NewToken> {
+export function tokenRequest(apps: AppRegistry): z.ZodType<NewToken> {
   const days = `A token lasts a whole number of days from 1 to ${MAX_DAYS}, or for ever (null).`;
-  const app = z.string().refine((given) => apps.some(({ name }) => name === given), 'There is no app of that name.');
+  const app = z.string().refine((given) => apps.current.byName(given) !== undefined, 'There is no app of that name.');
   return z
     .strictObject({
       name: nameField,

@@ -21,6 +21,7 @@ const timeField = z.union(
 
 const auditFilter = z.object({
   user: searchField,
+  app: searchField,
   action: z.enum(AUDIT_ACTIONS, `It must be one of ${AUDIT_ACTIONS.join(', ')}.`).optional(),
   since: timeField.transform((text) => Date.parse(text)).optional(),
   // A bare date includes that day.

@@ -26,6 +26,16 @@ export const ACTION_TITLES: Record<AuditAction, string> = {
   'recovery_codes.renewed': 'Recovery codes renewed',
   'recovery_code.used': 'Recovery code used',
   'second_factor.reset': 'Second factor reset',
+  'second_factor.shown': 'Second factor shown',
+  'app.created': 'App added',
+  'app.changed': 'App changed',
+  'app.deleted': 'App deleted',
+  'app.opened': 'App opened',
+  'apps.reloaded': 'instance.yaml reloaded',
+  'grant.given': 'Access granted',
+  'grant.ended': 'Grant ended',
+  'access.requested': 'Access requested',
+  'access.declined': 'Request declined',
   setup: 'Setup finished',
   'backup.restored': 'Backup restored',
 };
@@ -36,6 +46,11 @@ const REASONS: Record<string, string> = {
   domain_not_allowed: 'The domain of their address is not allowed',
   deactivated: 'The account is deactivated',
   service_token: 'An Access service token, which names no person',
+  not_admitted: 'Not among those who may open the app',
+  rule: 'A rule of the app keeps them out of that path',
+  network: 'Not from a network that the app allows',
+  second_factor: 'The app asks for a second factor',
+  guest: 'A guest may not use this',
   rate_limited: 'Too many attempts',
   credentials_changed: 'The account changed during the sign-in',
   token_not_allowed: 'A personal token tried something that needs a sign-in',
@@ -54,7 +69,7 @@ export function reasonInWords(reason: string): string {
 function shown(name: string, value: unknown): string {
   if (name === 'expires_at') return typeof value === 'string' ? value.slice(0, 10) : 'never';
   if (typeof value === 'boolean') return value ? 'yes' : 'no';
-  if (Array.isArray(value)) return value.join(', ') || 'none';
+  if (Array.isArray(value)) return value.map((each) => shown('', each)).join(', ') || 'none';
   return typeof value === 'string' ? value : JSON.stringify(value ?? undefined) || 'none';
 }
 

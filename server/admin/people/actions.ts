@@ -16,6 +16,7 @@ import { providerLinksOf, unlinkProvider } from '../../identity/providers/provid
 import { revokeSessions } from '../../identity/sessions/sign-out.ts';
 import { liveTokenCount } from '../../identity/tokens/tokens.ts';
 import { deleteUser, updateUser } from '../../identity/users/changes.ts';
+import { isActive } from '../../identity/users/users.ts';
 import { securityMail } from '../../mail/messages.ts';
 import { orRefuse, personAt, personPath, refuseOwnCredentials, sendPasswordLink } from './shared.ts';
 
@@ -71,10 +72,9 @@ function remove({ services, ctx, person }: Request): Ask {
         : 'To shut them out and keep their account, deactivate them.',
     ],
     button: 'Delete',
-    alternative:
-      person.deactivated_at === null
-        ? { label: 'Deactivate instead', href: `${personPath(person)}/deactivate` }
-        : undefined,
+    alternative: isActive(person, services.clock())
+      ? { label: 'Deactivate instead', href: `${personPath(person)}/deactivate` }
+      : undefined,
     async proceed(actor) {
       orRefuse(await deleteUser(services, actor, person.id));
       redirectWithFlash(ctx, '/admin/users', `${person.email} is deleted.`);

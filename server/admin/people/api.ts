@@ -11,12 +11,14 @@ import { revokeSessions } from '../../identity/sessions/sign-out.ts';
 import { addUser, deleteUser, updateUser } from '../../identity/users/changes.ts';
 import {
   emailField,
+  endField,
   groupsField,
   nameField,
   newPasswordField,
   optionalNameField,
   passwordIsNoName,
   roleField,
+  usernameField,
 } from '../../identity/users/fields.ts';
 import { listUsers } from '../../identity/users/search.ts';
 import { toUser } from '../../identity/users/users.ts';
@@ -29,9 +31,20 @@ const newUser = z.strictObject({
   role: roleField.optional(),
   groups: groupsField.optional(),
   password: newPasswordField.optional(),
+  guest: z.boolean().optional(),
+  expires_at: endField.optional(),
+  username: usernameField.optional(),
 });
 const userPatch = z
-  .strictObject({ name: nameField, role: roleField, groups: groupsField, active: z.boolean() })
+  .strictObject({
+    name: nameField,
+    role: roleField,
+    groups: groupsField,
+    active: z.boolean(),
+    guest: z.boolean(),
+    expires_at: endField,
+    username: usernameField,
+  })
   .partial();
 const signOutQuery = z.object({ revoke_tokens: z.enum(['true', 'false'], 'It must be true or false.').optional() });
 const sessionsQuery = z.object(pagingFields(creationPosition));
@@ -55,19 +68,24 @@ export function usersApiRoutes(router: Routes, services: Services): void {
   route('get', '', (ctx) => listUsers(services, queryInput(ctx, usersQuery)));
 
   route('post', '', async (ctx, actor) => {
-    const { password, ...fields } = jsonInput(ctx, newUser.superRefine(passwordIsNoName(services.settings)));
+    const {
+      password,
+      expires_at: expiresAt,
+      ...fields
+    } = jsonInput(ctx, newUser.superRefine(passwordIsNoName(services.settings)));
     const passwordHash = password && (await services.hasher.hash(password));
-    const { user } = orRefuse(await addUser(services, actor, { ...fields, passwordHash }));
+    const { user } = orRefuse(await addUser(services, actor, { ...fields, passwordHash, expiresAt }));
     ctx.status = 201;
     ctx.set('Location', `/api/users/${user.id}`);
     return user;
   });
 
-  route('get', '/:id', async (ctx) => toUser(await personAt(services, ctx)));
+  route('get', '/:id', async (ctx) => toUser(await personAt(services, ctx), services.clock()));
 
   route('patch', '/:id', async (ctx, actor) => {
     const id = await idAt(ctx);
-    return orRefuse(await updateUser(services, actor, id, jsonInput(ctx, userPatch))).user;
+    const { expires_at: expiresAt, ...patch } = jsonInput(ctx, userPatch);
+    return orRefuse(await updateUser(services, actor, id, { ...patch, expiresAt })).user;
   });
 
   route('delete', '/:id', async (ctx, actor) => {

@@ -10,7 +10,8 @@ import { renderPage, renderRefusal } from '../../http/pages/render.ts';
 import { wording } from '../../http/pages/wording.ts';
 import { fieldErrors, formField } from '../../http/request/input.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
-import { mayOpen } from '../../identity/apps/access.ts';
+import { appsOpenTo } from '../../identity/apps/access.ts';
+import { personOf } from '../../identity/apps/grants.ts';
 import { listAudit } from '../../identity/audit/log.ts';
 import { secondFactorsOf } from '../../identity/factors/second-factor.ts';
 import { providerLinksOf } from '../../identity/providers/providers.ts';
@@ -18,7 +19,7 @@ import { listSessions } from '../../identity/sessions/list.ts';
 import { tokensOf } from '../../identity/tokens/tokens.ts';
 import { updateUser, versionOf } from '../../identity/users/changes.ts';
 import { groupsField, nameField, roleField } from '../../identity/users/fields.ts';
-import { domainIsListed, toUser } from '../../identity/users/users.ts';
+import { domainIsListed } from '../../identity/users/users.ts';
 import { describeEntry } from '../audit/wording.ts';
 import { orRefuse, personAt, personPath, refusalProblem } from './shared.ts';
 
@@ -31,7 +32,10 @@ export function personRoutes(router: Routes, services: Services): void {
   const { db, settings } = services;
 
   async function localsFor(row: UserRow): Promise<object> {
-    const person = toUser(row);
+    const now = services.clock();
+    const withGrants = await personOf(db.read, now, row);
+    const person = withGrants.user;
+    const { all } = services.apps.current;
     const domains = settings.cloudflare?.allowedDomains;
     const activity = await listAudit(services, { user: row.email, limit: RECENT_ENTRIES });
     return {
@@ -39,7 +43,7 @@ export function personRoutes(router: Routes, services: Services): void {
       person,
       base: personPath(row),
       values: { name: person.name, role: person.role, groups: person.groups.join(', '), version: versionOf(row) },
-      apps: settings.apps.length > 0 && settings.apps.filter((app) => mayOpen(app, person)),
+      apps: all.length > 0 && appsOpenTo(all, withGrants, now),
       access: domains && { admitsDomain: domains.length === 0 || domainIsListed(row.email, domains) },
       hasPassword: row.password_hash !== null,
       mayAskForLinks: settings.mail && (row.password_hash !== null || row.invited_at !== null),

@@ -1,7 +1,6 @@
-import { isIP } from 'node:net';
 import { lowerAscii, splitList } from '../emails.ts';
 import type { Settings } from '../settings.ts';
-import { host, httpUrl, listOf, origin, parsed, quote, wholeNumber } from '../values.ts';
+import { host, httpUrl, isIpRange, listOf, origin, parsed, quote, wholeNumber } from '../values.ts';
 import type { Variables } from './variables.ts';
 
 type Network = Pick<Settings, 'host' | 'port' | 'serverUrl' | 'trustedProxies' | 'outboundProxy'>;
@@ -11,10 +10,7 @@ const NAMED_RANGES = ['loopback', 'linklocal', 'uniquelocal'];
 const ipRange = parsed(
   (value) => {
     const range = lowerAscii(value);
-    if (NAMED_RANGES.includes(range)) return range;
-    const [, ip = '', prefix] = /^([\da-f.:]+)(?:\/([1-9]\d{0,2}))?$/.exec(range) ?? [];
-    const family = isIP(ip);
-    return family && Number(prefix ?? 1) <= (family === 4 ? 32 : 128) ? range : undefined;
+    return NAMED_RANGES.includes(range) || isIpRange(range) ? range : undefined;
   },
   (value) =>
     `cannot have ${quote(value)}. List IP addresses, ranges like 10.0.0.0/8 (not /0), or ${NAMED_RANGES.join(', ')}.`,

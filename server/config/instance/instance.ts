@@ -1,13 +1,16 @@
-import { existsSync, readdirSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, readdirSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { type Settings, SettingsError } from '../settings.ts';
 import { errorAt, isPresent, readFailure } from '../text-file.ts';
 import { quote } from '../values.ts';
-import { toApps } from './apps.ts';
+import { createClaims, namedFileProblem } from './apps.ts';
 import { instanceSchema } from './schema.ts';
 import { readYamlFile } from './yaml-file.ts';
 
-type Instance = Pick<Settings, 'name' | 'allowedDomains' | 'requireSecondFactor' | 'auditRetentionDays' | 'apps'>;
+export type Instance = Pick<
+  Settings,
+  'newcomers' | 'name' | 'allowedDomains' | 'requireSecondFactor' | 'auditRetentionDays' | 'apps'
+>;
 
 const FILE_NAMES = ['instance.yaml', 'instance.yml'];
 
@@ -47,13 +50,41 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
     const { path: keys, message } = unknown ?? error.issues[0] ?? { path: [], message: error.message };
     throw refuse(keys, message, [...keys, ...(unknown?.keys.slice(0, 1) ?? [])]);
   }
+  const apps = data.apps ?? [];
+  const claim = createClaims(serverUrl);
+  for (const [index, app] of apps.entries()) {
+    const wrong = claim(app) ?? namedFileProblem(app, dirname(path ?? ''));
+    if (wrong) throw refuse(['apps', index, wrong.key], wrong.problem);
+  }
   warnOfSpacedGroups(file?.data, warn);
   return {
     name: data.name,
     allowedDomains: data.allowed_domains ?? [],
     requireSecondFactor: data.require_second_factor,
     auditRetentionDays: data.audit_retention_days,
-    apps: toApps(data.apps ?? [], serverUrl, refuse),
+    newcomers: data.newcomers,
+    apps,
+  };
+}
+
+/** Reads the file again for a running server. One that is gone or empty is more likely half saved than meant. */
+export function rereadInstance({ configDir, serverUrl }: Settings): Instance {
+  const path = findInstanceFile(configDir, false);
+  const isWhole = path && statSync(path).isFile() && readYamlFile(path).data !== null;
+  if (isWhole) return readInstance(path, serverUrl, () => undefined);
+  throw new SettingsError(
+    `${path ?? join(configDir, 'instance.yaml')} is missing, empty or no plain file. To have no apps in it, write "apps: []".`,
+  );
+}
+
+/** What only a restart applies, under the names in the file. */
+export function otherSettingsOf(instance: Instance): Record<string, unknown> {
+  return {
+    name: instance.name,
+    allowed_domains: instance.allowedDomains,
+    require_second_factor: instance.requireSecondFactor,
+    audit_retention_days: instance.auditRetentionDays,
+    newcomers: instance.newcomers,
   };
 }
 

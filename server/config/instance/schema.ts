@@ -1,11 +1,14 @@
+import { METHODS } from 'node:http';
 import { z } from 'zod';
 import { GROUP_NAME, lowerAscii } from '../emails.ts';
-import { ROLES } from '../settings.ts';
+import { type AppSettings, ROLES } from '../settings.ts';
 import {
   audiences,
   displayName,
   domains,
   email,
+  flag,
+  isIpRange,
   listOf,
   nearest,
   oneOf,
@@ -17,9 +20,12 @@ import {
   wholeNumber,
 } from '../values.ts';
 
-const EMPTY_ALLOW = 'is empty. Name roles, groups or users in it, or remove it to admit every signed-in user.';
+export const MAX_APPS = 1000;
+export const MAX_RULES = 50;
 
-const PUBLIC_PATH_PROBLEMS: [RegExp, string][] = [
+const EMPTY_ALLOW = 'is empty. Name roles, groups or users in it, or write "everyone" to admit all who are signed in.';
+
+const PATH_PROBLEMS: [RegExp, string][] = [
   [/^(?!\/)/, 'Start it with /'],
   [/\*/, 'Leave out the wildcard: a path already covers everything below it'],
   [/[?#]/, 'Leave out the query or fragment: only the path is compared'],
@@ -55,10 +61,10 @@ const group = parsed(
   (value) => `has ${quote(value)}, which is not a group name. Use 1 to 32 letters, digits, -, _ or .`,
 );
 
-const publicPath = text
+const path = text
   .trim()
   .superRefine((path, context) => {
-    const fix = PUBLIC_PATH_PROBLEMS.find(([pattern]) => pattern.test(path))?.[1];
+    const fix = PATH_PROBLEMS.find(([pattern]) => pattern.test(path))?.[1];
     if (fix) context.addIssue({ code: 'custom', message: `cannot have ${quote(path)}. ${fix}.` });
   })
   .transform((path) => path.replace(/(?<=.)\/$/, ''));
@@ -72,14 +78,85 @@ export const allowSchema = mapping(
   EMPTY_ALLOW,
 ).refine(({ roles, groups, users }) => [roles, groups, users].some((entries) => entries.length > 0), EMPTY_ALLOW);
 
-export const appSchema = mapping({
+/** Not a union, whose message would hide which entry is wrong. */
+const allowOrEveryone = z.unknown().transform((value, context) => {
+  if (typeof value === 'string' && lowerAscii(value.trim()) === 'everyone') return 'everyone' as const;
+  const { data, error } = allowSchema.safeParse(value);
+  for (const issue of error?.issues ?? []) context.addIssue({ ...issue });
+  return data ?? z.NEVER;
+});
+
+/** An empty one is more likely a list that got lost than "anywhere" or "any method". */
+function filledListOf<T>(entry: z.ZodType<T, string>, what: string) {
+  return listOf(entry).refine((entries) => entries.length > 0, `is empty. Name ${what}, or remove it.`);
+}
+
+const network = parsed(
+  (value) => (isIpRange(lowerAscii(value)) ? lowerAscii(value) : undefined),
+  (value) => `cannot have ${quote(value)}. List IP addresses, or ranges like 192.0.2.0/24 (not /0).`,
+);
+
+const method = parsed(
+  (value) => METHODS.find((known) => known === value.toUpperCase()),
+  (value) => `has ${quote(value)}, which is not an HTTP method. Write it like POST.`,
+);
+
+const conditions = {
+  second_factor: flag.optional(),
+  networks: filledListOf(network, 'a network').optional(),
+};
+
+export const ruleSchema = mapping({
+  path,
+  methods: filledListOf(method, 'a method').optional(),
+  allow: allowOrEveryone.optional(),
+  ...conditions,
+}).refine(
+  (rule) => rule.allow || rule.second_factor || rule.networks,
+  'has a rule that asks for nothing. Give it allow, second_factor or networks.',
+);
+
+const description = parsed(
+  (value) => (/^\P{Cc}{1,300}$/u.test(value) ? value : undefined),
+  'must be one line of 1 to 300 characters.',
+);
+
+export const appKeys = mapping({
   name: appName,
+  title: displayName.optional(),
+  description: description.optional(),
+  icon: displayName.optional(),
   url: origin,
   upstream: origin.optional(),
-  allow: allowSchema.optional(),
-  public: oneOrMany(publicPath).nullish(),
+  allow: allowOrEveryone.optional(),
+  ...conditions,
+  public: oneOrMany(path).nullish(),
+  rules: z
+    .array(ruleSchema, 'must be a list, where each rule starts with "- path:".')
+    .max(MAX_RULES, `can hold at most ${MAX_RULES} rules.`)
+    .optional(),
   cloudflare_aud: audiences.refine((tags) => tags.length > 0, 'is empty. Name a tag, or remove it.').optional(),
 });
+
+/** One app, whether it comes from the file, the API or the database. */
+export const appSchema = appKeys
+  .refine(({ url, upstream }) => upstream !== url, {
+    path: ['upstream'],
+    error: 'is the same as url, a loop. Use the address the app listens on.',
+  })
+  .transform(
+    ({ allow, public: paths, ...rest }): AppSettings => ({
+      ...rest,
+      ...(allow && allow !== 'everyone' && { allow }),
+      public: [...new Set(paths)],
+    }),
+  );
+
+/** An app as the API and `apps export` write it, which `appSchema` reads back to the same. */
+export function toDocument(app: AppSettings): Record<string, unknown> {
+  const whole: Record<string, unknown> = { ...app, allow: app.allow ?? 'everyone' };
+  return Object.fromEntries(Object.keys(appKeys.shape).flatMap((key) => (key in whole ? [[key, whole[key]]] : [])));
+}
 
 export const instanceSchema = mapping({
   name: displayName.default('Gatehouse'),
@@ -87,5 +164,9 @@ export const instanceSchema = mapping({
   allowed_domains: z.preprocess((value) => (value === '' ? [] : value), domains).optional(),
   require_second_factor: oneOf(['nobody', 'admins', 'everyone']).default('nobody'),
   audit_retention_days: wholeNumber(1, 36500).default(365),
-  apps: z.array(appSchema, 'must be a list, where each app starts with "- name:".').nullish(),
+  newcomers: oneOf(['member', 'guest']).default('member'),
+  apps: z
+    .array(appSchema, 'must be a list, where each app starts with "- name:".')
+    .max(MAX_APPS, `can hold at most ${MAX_APPS} apps.`)
+    .nullish(),
 });

@@ -1,15 +1,18 @@
 import type { IncomingMessage } from 'node:http';
-import { readCookies } from '../../http/browser/cookies.ts';
+import { HOST_ONLY, readCookies } from '../../http/browser/cookies.ts';
 import { originIsHost } from '../../http/browser/cross-origin.ts';
 import { bearerToken } from '../../http/request/bearer.ts';
+import type { App } from '../../identity/apps/app.ts';
+import type { Apps } from '../../identity/apps/registry.ts';
 import { TOKEN_PREFIX } from '../../identity/tokens/check.ts';
 import { ASSERTION_HEADER } from '../../sign-in/cloudflare/access.ts';
-import type { App, Apps } from '../apps.ts';
 
 /** What a visitor asked an app for. In a check, `req` is the proxy's question and carries the visitor's headers. */
 export interface AppRequest {
   app: App;
   method: string;
+  /** Set when a proxy did not say, and `method` is a guess. */
+  methodIsUnknown?: boolean;
   /** The path and query, undecoded. */
   uri: string;
   req: IncomingMessage;
@@ -22,8 +25,16 @@ export function personalToken({ req }: AppRequest): string | undefined {
   return bearer?.startsWith(TOKEN_PREFIX) ? bearer : undefined;
 }
 
+export function appCookieName({ secure }: App): string {
+  return secure ? `${HOST_ONLY}gatehouse_app` : 'gatehouse_app';
+}
+
+export function nonceCookieName({ secure }: App): string {
+  return secure ? `${HOST_ONLY}gatehouse_nonce` : 'gatehouse_nonce';
+}
+
 export function appCookies({ app, req }: AppRequest): string[] {
-  return readCookies(req.headers.cookie, app.cookie);
+  return readCookies(req.headers.cookie, appCookieName(app));
 }
 
 /** Whether a browser would have sent a `SameSite=Lax` cookie. The edge adds the assertion to any request at all. */

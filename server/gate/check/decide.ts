@@ -1,14 +1,19 @@
 import type { Principal } from '../../core/principal.ts';
 import { isUnavailable } from '../../db/failures.ts';
+import { Problem } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
-import { mayOpen } from '../../identity/apps/access.ts';
+import { isAdmitted } from '../../identity/apps/access.ts';
+import type { App } from '../../identity/apps/app.ts';
 import type { AppRequest } from './credentials.ts';
 import { ANONYMOUS, type Permit, writePermit } from './identity-headers.ts';
-import { isPublic } from './public-paths.ts';
+import { accessFor } from './question.ts';
 import type { SigningKey } from './signing-key.ts';
 import type { Unidentified, Visitors } from './visitors.ts';
 
-export type Denial = Unidentified | { decision: 'not_admitted'; principal: Principal };
+export type Denial =
+  | Unidentified
+  | { decision: 'not_admitted' | 'rule' | 'second_factor'; principal: Principal }
+  | { decision: 'network'; principal?: Principal };
 export type Outcome = Permit | Denial;
 
 /** Decides a request for an app. The warm path returns a permit at once: it verifies, signs and queries nothing. */
@@ -18,48 +23,73 @@ export function isPermit(outcome: Outcome): outcome is Permit {
   return outcome.decision === 'allowed' || outcome.decision === 'public';
 }
 
-export function createDecider(services: Services, visitors: Visitors, signingKey: () => Promise<SigningKey>): Decide {
-  // Keyed by the cache's own object, so a permit goes when its entry is dropped. Apps that share an AUD share entries.
-  const permits = new Map(services.settings.apps.map(({ name }) => [name, new WeakMap<Principal, Permit>()]));
+export function unknownApp(): Problem {
+  return new Problem(403, 'unknown_app', 'This host is not one of the apps that Gatehouse protects.');
+}
 
-  async function decideOnVisitor(request: AppRequest): Promise<Outcome> {
-    const { app } = request;
-    const visitor = await visitors.identify(request);
-    if ('decision' in visitor) return visitor;
-    if (!mayOpen(app, visitor.user)) return { decision: 'not_admitted', principal: visitor };
-    const permit =
-      permits.get(app.name)?.get(visitor) ?? (await writePermit(services, await signingKey(), app, visitor));
-    permits.get(app.name)?.set(visitor, permit);
+export function createDecider(services: Services, visitors: Visitors, signingKey: () => Promise<SigningKey>): Decide {
+  const { apps, cache, deferred } = services;
+  // Keyed by the registry's and the cache's own objects, so a permit goes when its app or its person changes.
+  const permits = new WeakMap<App, WeakMap<Principal, Permit>>();
+
+  async function permitFor({ app, req }: AppRequest, principal: Principal): Promise<Permit> {
+    const ofApp = permits.get(app) ?? new WeakMap<Principal, Permit>();
+    permits.set(app, ofApp);
+    const permit = ofApp.get(principal) ?? (await writePermit(services, await signingKey(), app, principal));
+    ofApp.set(principal, permit);
+    const { credentialId, method, user } = principal;
+    deferred.opened({ credentialId, app: app.name, email: user.email, method, ip: services.clientOf(req).ip });
     return permit;
   }
 
-  async function decideAfresh(request: AppRequest): Promise<Outcome> {
-    const { app, uri, req } = request;
-    const open = isPublic(app.public, uri);
-    const outcome = await decideOnVisitor(request).catch((error: unknown) => {
-      if (open && isUnavailable(error)) return ANONYMOUS;
-      throw error;
-    });
-    // A script with a bad token should learn so, and not get a public answer that looks like its own.
-    if (isPermit(outcome) || outcome.decision === 'bad_token') return outcome;
-    if (open) return ANONYMOUS;
-    if (outcome.decision === 'not_admitted') {
-      const { method, user } = outcome.principal;
-      const { ip } = services.clientOf(req);
-      services.deferred.refused({
-        action: 'access.denied',
-        method,
-        reason: 'not_admitted',
-        target: user.email,
-        ip,
-        app: app.name,
-      });
+  function deny({ app, req }: AppRequest, denial: Denial & { principal?: Principal }): Denial {
+    const { decision: reason, principal } = denial;
+    // A session that is asked for its second factor has not been refused yet.
+    if (principal && (reason !== 'second_factor' || principal.method === 'token')) {
+      const who = { method: principal.method, target: principal.user.email, ip: services.clientOf(req).ip };
+      deferred.refused({ ...who, action: 'access.denied', reason, app: app.name });
     }
-    return outcome;
+    return denial;
+  }
+
+  async function decideOnVisitor(request: AppRequest): Promise<Outcome> {
+    const visitor = await visitors.identify(request);
+    const principal = 'decision' in visitor ? undefined : visitor;
+    // A script with a bad token should learn so, and not get a public answer that looks like its own.
+    if ('decision' in visitor && visitor.decision === 'bad_token') return visitor;
+    const { allowed, reason } = accessFor(services, request, principal);
+    if (allowed && reason !== 'public' && principal) return permitFor(request, principal);
+    // An open stream is checked again for this person only if a rule asked for them.
+    if (allowed)
+      return principal && !accessFor(services, request, undefined).allowed ? { ...ANONYMOUS, principal } : ANONYMOUS;
+    if (reason === 'network') return deny(request, { decision: reason, principal });
+    if ('decision' in visitor) return visitor;
+    const decision = reason === 'rule' || reason === 'second_factor' ? reason : 'not_admitted';
+    return deny(request, { decision, principal: visitor });
+  }
+
+  async function decideAfresh(request: AppRequest): Promise<Outcome> {
+    await cache.catchUp();
+    // The app may change while the request waits, for its turn or for the database.
+    for (;;) {
+      const app = apps.current.byHost(request.app.hostname);
+      if (!app) throw unknownApp();
+      request.app = app;
+      const outcome = await decideOnVisitor(request).catch((error: unknown) => {
+        if (isUnavailable(error) && accessFor(services, request, undefined).allowed) return ANONYMOUS;
+        throw error;
+      });
+      if (apps.current.byHost(app.hostname) === app) return outcome;
+    }
   }
 
   return (request) => {
-    const principal = visitors.recognise(request);
-    return (principal && permits.get(request.app.name)?.get(principal)) ?? decideAfresh(request);
+    const { app } = request;
+    const principal = apps.current.byName(app.name) === app ? visitors.recognise(request) : undefined;
+    const permit = principal && permits.get(app)?.get(principal);
+    if (!permit) return decideAfresh(request);
+    // All else that a decision rests on is in the two keys.
+    const dependsOnRequest = app.networks !== undefined || app.ruleDemands.length > 0;
+    return !dependsOnRequest || isAdmitted(accessFor(services, request, principal)) ? permit : decideAfresh(request);
   };
 }

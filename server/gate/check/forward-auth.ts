@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { notFound, Problem } from '../../http/errors/problem.ts';
+import { unknownApp } from './decide.ts';
 import { type GateParts, guard } from './guard.ts';
 import type { Permit } from './identity-headers.ts';
 
@@ -7,9 +8,9 @@ export const CHECK_PATH = '/auth/verify/';
 
 interface Question {
   host: string | undefined;
-  /** Empty when the proxy did not say, which no public path matches. */
+  /** Empty when the proxy did not say, which no public path matches and every rule does. */
   uri: string;
-  method: string;
+  method: string | undefined;
   redirectStatus: 302 | 401;
 }
 
@@ -17,14 +18,14 @@ interface Question {
 
 function nginxQuestion(headers: IncomingHttpHeaders): Question {
   const [, host, uri = ''] = /^https?:\/\/([^/?#]*)(.*)$/is.exec(String(headers['x-original-url'])) ?? [];
-  return { host, uri, method: String(headers['x-original-method'] ?? 'GET'), redirectStatus: 401 };
+  return { host, uri, method: headers['x-original-method']?.toString(), redirectStatus: 401 };
 }
 
 function forwardQuestion(headers: IncomingHttpHeaders): Question {
   return {
     host: headers['x-forwarded-host']?.toString(),
     uri: String(headers['x-forwarded-uri'] ?? ''),
-    method: String(headers['x-forwarded-method'] ?? 'GET'),
+    method: headers['x-forwarded-method']?.toString(),
     redirectStatus: 302,
   };
 }
@@ -43,7 +44,8 @@ function allow(permit: Permit, res: ServerResponse): void {
 }
 
 export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerResponse): void {
-  const { services, apps } = parts;
+  const { services } = parts;
+  const apps = services.apps.current;
   const peer = req.socket.remoteAddress;
   if (!services.isTrustedProxy(peer)) {
     services.warnSparingly(
@@ -57,12 +59,8 @@ export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerR
   const app = apps.byHost(host);
   // A script on one app's host must not be able to ask for another app's headers.
   if (!app || (apps.byHost(req.headers.host) ?? app) !== app) {
-    services.warnSparingly(
-      'unknown app',
-      { host: host?.slice(0, 255) },
-      'refused a check for a host that is no app in instance.yaml',
-    );
-    throw new Problem(403, 'unknown_app', 'This host is not one of the apps that Gatehouse protects.');
+    services.warnSparingly('unknown app', { host: host?.slice(0, 255) }, 'refused a check for a host that is no app');
+    throw unknownApp();
   }
-  guard(parts, { app, method, uri, req }, res, allow, redirectStatus);
+  guard(parts, { app, method: method || 'GET', methodIsUnknown: !method, uri, req }, res, allow, redirectStatus);
 }

@@ -1,7 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { toProblem } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
-import type { Apps } from '../apps.ts';
 import { sendDenial, sendProblem } from '../replies.ts';
 import type { AppRequest } from './credentials.ts';
 import { type Decide, isPermit, type Outcome } from './decide.ts';
@@ -10,7 +9,6 @@ import type { Visitors } from './visitors.ts';
 
 export interface GateParts {
   services: Services;
-  apps: Apps;
   visitors: Visitors;
   decide: Decide;
 }

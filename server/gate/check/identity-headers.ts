@@ -3,7 +3,7 @@ import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import { NO_STORE } from '../../http/browser/cookies.ts';
-import type { App } from '../apps.ts';
+import type { App } from '../../identity/apps/app.ts';
 import type { SigningKey } from './signing-key.ts';
 
 /** A permit lasts as long as its cache entry, a minute at most, so an app never gets a JWT that is about to lapse. */
@@ -21,7 +21,7 @@ export const IDENTITY_HEADERS = [
 /** Lets a request through, with its headers written out in advance as flat lists of names and values. */
 export interface Permit {
   decision: 'allowed' | 'public';
-  /** Absent when a public path is opened by nobody in particular. */
+  /** Whom the request was let through for. The app is told only if the decision is `allowed`. */
   principal?: Principal;
   forUpstream: readonly string[];
   forCheck: string[];
@@ -43,9 +43,9 @@ function headerText(text: string): string {
 }
 
 export async function writePermit(core: Core, key: SigningKey, app: App, principal: Principal): Promise<Permit> {
-  const { id, email, name, role, groups } = principal.user;
+  const { id, email, name, role, groups, username } = principal.user;
   const now = Math.floor(core.clock() / SECOND);
-  const jwt = await new SignJWT({ email, name, role, groups })
+  const jwt = await new SignJWT({ email, name, role, groups, preferred_username: username })
     .setProtectedHeader({ alg: 'ES256', typ: 'JWT', kid: key.publicJwk.kid })
     .setIssuer(core.settings.serverUrl)
     .setAudience(app.url)

@@ -6,7 +6,6 @@ import type { AccessRefusal } from '../../identity/sessions/cloudflare.ts';
 import { currentSession, sessionAmong, sessionKey } from '../../identity/sessions/jwt.ts';
 import { principalFromToken, tokenKey } from '../../identity/tokens/check.ts';
 import { type Access, assertionKey, isRejection } from '../../sign-in/cloudflare/access.ts';
-import type { Apps } from '../apps.ts';
 import { type AppRequest, appCookies, personalToken, usableAssertion } from './credentials.ts';
 
 export type Unidentified = { decision: 'sign_in' | 'bad_token' } | { decision: 'refused'; reason: AccessRefusal };
@@ -26,8 +25,8 @@ function cookieHolds(session: Principal, assertedEmail: string | undefined): boo
   return assertedEmail === undefined || assertedEmail === session.user.email;
 }
 
-export function createVisitors(services: Services, access: Access | undefined, apps: Apps): Visitors {
-  const { cache, clock } = services;
+export function createVisitors(services: Services, access: Access | undefined): Visitors {
+  const { cache, clock, apps } = services;
   // A check cannot clear the cookie of an ended session, which then arrives with every request.
   const deadCookies = new LRUCache<string, number>({
     max: 2000,
@@ -45,11 +44,11 @@ export function createVisitors(services: Services, access: Access | undefined, a
 
     const [cookie, another] = appCookies(request);
     if (another) return undefined;
-    const session = cookie ? cache.peek(sessionKey(cookie, app.url)) : undefined;
-    if (cookie && !session && !isDead(`${app.url} ${cookie}`)) return undefined;
+    const session = cookie ? cache.peek(sessionKey(cookie, app.cookieAudience)) : undefined;
+    if (cookie && !session && !isDead(`${app.cookieAudience} ${cookie}`)) return undefined;
     if (session && session.method !== 'cloudflare') return session;
 
-    const assertion = access && usableAssertion(request, apps);
+    const assertion = access && usableAssertion(request, apps.current);
     if (assertion === undefined) return session;
     const asserted = cache.peek(assertionKey(assertion, app.audiences));
     return asserted && session && cookieHolds(session, asserted.user.email) ? session : asserted;
@@ -57,9 +56,9 @@ export function createVisitors(services: Services, access: Access | undefined, a
 
   async function cookieSession(request: AppRequest): Promise<Principal | undefined> {
     const cookies = appCookies(request);
-    const key = `${request.app.url} ${cookies.join(';')}`;
+    const key = `${request.app.cookieAudience} ${cookies.join(';')}`;
     if (cookies.length === 0 || isDead(key)) return undefined;
-    const session = await sessionAmong(services, cookies, request.app.url);
+    const session = await sessionAmong(services, cookies, request.app.cookieAudience);
     if (!session) deadCookies.set(key, clock());
     return session;
   }
@@ -72,7 +71,7 @@ export function createVisitors(services: Services, access: Access | undefined, a
     const session = await cookieSession(request);
     if (session && session.method !== 'cloudflare') return session;
 
-    const assertion = usableAssertion(request, apps);
+    const assertion = usableAssertion(request, apps.current);
     const result = assertion === undefined ? undefined : await access?.signIn(req, assertion, app.audiences);
     if (!result || isRejection(result)) return session ?? { decision: 'sign_in' };
     if (session && cookieHolds(session, result.ok ? result.principal.user.email : result.email)) return session;

@@ -5,10 +5,9 @@ import { crossOriginProblem, isCrossOrigin } from '../../http/browser/cross-orig
 import { staleFormProblem } from '../../http/browser/csrf.ts';
 import { refuseToken } from '../../http/guards/guards.ts';
 import { actorOf } from '../../http/guards/visitor.ts';
-import { ACCESS_LOGOUT_PATH } from '../../http/paths.ts';
+import { ACCESS_LOGOUT_PATH, GATE_PATH } from '../../http/paths.ts';
 import { signOut } from '../../identity/sessions/sign-out.ts';
-import { GATE_PATH } from '../apps.ts';
-import type { AppRequest } from '../check/credentials.ts';
+import { type AppRequest, appCookieName } from '../check/credentials.ts';
 import type { GateParts } from '../check/guard.ts';
 import { HTML, redirect, send, sendDenial } from '../replies.ts';
 
@@ -43,6 +42,6 @@ export async function logout(
   }
   if (!sameSecret(await postedToken(req), token)) throw staleFormProblem();
   await signOut(services, actorOf(services, req, me), me);
-  const cleared = cookieLine(app.cookie, '', { seconds: 0, secure: app.secure });
+  const cleared = cookieLine(appCookieName(app), '', { seconds: 0, secure: app.secure });
   redirect(res, me.method === 'cloudflare' ? app.url + ACCESS_LOGOUT_PATH : login, [cleared]);
 }

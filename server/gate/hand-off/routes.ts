@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { notFound, Problem } from '../../http/errors/problem.ts';
 import { readAssets } from '../../http/pages/assets.ts';
-import { GATE_PATH } from '../apps.ts';
+import { GATE_PATH } from '../../http/paths.ts';
 import type { AppRequest } from '../check/credentials.ts';
 import { isPermit } from '../check/decide.ts';
 import type { GateParts } from '../check/guard.ts';
@@ -11,15 +11,17 @@ import { logout } from './logout.ts';
 
 /** nginx throws a check's body away, and shows this page in place of its own 403. */
 async function refused({ services, decide }: GateParts, request: AppRequest, res: ServerResponse): Promise<void> {
-  const outcome = await decide({ ...request, uri: '' });
+  // nginx does not say which path it was, so this is the first refusal that any path would meet.
+  const outcome = await decide({ ...request, uri: '', methodIsUnknown: true });
   if (isPermit(outcome) || outcome.decision === 'sign_in') {
     throw new Problem(
       403,
       'forbidden',
-      `The request for ${request.app.name} was refused. Gatehouse's log may say why.`,
+      `The request for ${request.app.title} was refused. Gatehouse's log may say why.`,
     );
   }
-  sendDenial(services, res, request, outcome);
+  // Not as a GET, which would be redirected: a 403 must stay one.
+  sendDenial(services, res, { ...request, method: 'POST' }, outcome);
 }
 
 /** Answers `/_gatehouse/…` on an app's host. */

@@ -1,14 +1,14 @@
-import type { Principal } from '../../core/principal.ts';
 import { SECOND } from '../../core/time.ts';
-import { mayOpen } from '../../identity/apps/access.ts';
+import { isAdmitted } from '../../identity/apps/access.ts';
 import type { AppRequest } from '../check/credentials.ts';
 import type { GateParts } from '../check/guard.ts';
+import type { Permit } from '../check/identity-headers.ts';
+import { accessFor } from '../check/question.ts';
 
 /** A proxied request that is still going on: a download, an event stream or a WebSocket. */
 export interface OpenStream {
   request: AppRequest;
-  /** Whom the app was told this is. Absent for an anonymous request to a public path. */
-  principal: Principal | undefined;
+  permit: Permit;
   isWebSocket: boolean;
   end(): void;
 }
@@ -23,11 +23,23 @@ export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams
   const all = new Set<OpenStream>();
   const beingChecked = new WeakSet<OpenStream>();
 
-  async function review(stream: OpenStream, admitted: Principal): Promise<void> {
+  async function mayGoOn({ request: opened, permit }: OpenStream): Promise<boolean> {
+    const app = services.apps.current.byName(opened.app.name);
+    if (app?.cookieAudience !== opened.app.cookieAudience || app.upstream !== opened.app.upstream) return false;
+    const request = { ...opened, app };
+    const access = accessFor(
+      services,
+      request,
+      permit.principal && (await visitors.refresh(request, permit.principal)),
+    );
+    // The app goes on believing what it was told when the stream opened.
+    return permit.decision === 'allowed' ? isAdmitted(access) : access.allowed;
+  }
+
+  async function review(stream: OpenStream): Promise<void> {
     beingChecked.add(stream);
     try {
-      const principal = await visitors.refresh(stream.request, admitted);
-      if (!principal || !mayOpen(stream.request.app, principal.user)) stream.end();
+      if (!(await mayGoOn(stream))) stream.end();
     } catch (err) {
       services.warnSparingly('stream', { err }, 'ended an open stream whose person could not be confirmed');
       stream.end();
@@ -36,7 +48,7 @@ export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams
   }
 
   const timer = setInterval(() => {
-    for (const stream of all) if (stream.principal && !beingChecked.has(stream)) void review(stream, stream.principal);
+    for (const stream of all) if (!beingChecked.has(stream)) void review(stream);
   }, SECOND).unref();
   return { all, close: () => clearInterval(timer) };
 }

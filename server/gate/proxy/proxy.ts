@@ -1,11 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { isIP } from 'node:net';
 import { PassThrough } from 'node:stream';
-import { type Dispatcher, Pool } from 'undici';
+import type { Dispatcher } from 'undici';
 import { isSafeMethod } from '../../http/browser/cross-origin.ts';
 import { Problem } from '../../http/errors/problem.ts';
 import { hasBody } from '../../http/request/body.ts';
+import { connectTo, type Upstream } from '../../http/upstream.ts';
+import type { App } from '../../identity/apps/app.ts';
+import type { Apps } from '../../identity/apps/registry.ts';
 import type { AppRequest } from '../check/credentials.ts';
 import { type GateParts, guard } from '../check/guard.ts';
 import type { Permit } from '../check/identity-headers.ts';
@@ -19,18 +21,10 @@ const HANDSHAKE_TIMEOUT_MS = 30_000;
 export interface AppProxy {
   request(request: AppRequest, res: ServerResponse): void;
   webSocket(request: AppRequest, res: ServerResponse): void;
+  /** Lets the connections of apps that are gone or changed finish what they carry, and close. */
+  retireAllBut(apps: Apps): void;
   endWebSockets(): void;
   close(): Promise<void>;
-}
-
-function connectTo(upstream: string): { pool: Pool; servername: string } {
-  const { hostname } = new URL(upstream);
-  return {
-    // No deadline on a reply: long polls and event streams end when the visitor leaves.
-    pool: new Pool(upstream, { headersTimeout: 0, bodyTimeout: 0, connectTimeout: 5000, maxHeaderSize: 64 * 1024 }),
-    // The certificate is the upstream's, whatever Host is passed on.
-    servername: isIP(hostname.replace(/^\[|\]$/g, '')) ? '' : hostname,
-  };
 }
 
 /** undici destroys a body when it is done with it. The request must outlive that, and its unread rest be drained. */
@@ -39,17 +33,18 @@ function bodyOf(req: IncomingMessage): PassThrough {
 }
 
 export function createProxy(parts: GateParts): AppProxy {
-  const { services, apps } = parts;
-  const upstreams = new Map(apps.all.flatMap((app) => (app.upstream ? [[app, connectTo(app.upstream)] as const] : [])));
+  const { services } = parts;
+  const upstreams = new Map<App, Upstream>();
   const ownMark = `gatehouse-${randomUUID()}`;
   const streams = watchOpenStreams(parts);
 
   function forward(permit: Permit, res: ServerResponse, request: AppRequest, webSocket = false): void {
     const { app, method, uri, req } = request;
-    const upstream = upstreams.get(app);
-    if (!upstream || res.destroyed || req.socket.destroyed) return void res.destroy();
+    if (!app.upstream || res.destroyed || req.socket.destroyed) return void res.destroy();
+    const upstream = upstreams.get(app) ?? connectTo(app, app.upstream);
+    upstreams.set(app, upstream);
     if (req.headers['cdn-loop']?.includes(ownMark)) {
-      const detail = `The upstream of ${app.name} leads back to Gatehouse. It must be the address that the app listens on.`;
+      const detail = `The upstream of ${app.title} leads back to Gatehouse. It must be the address that the app listens on.`;
       return void sendProblem(services, res, new Problem(508, 'proxy_loop', detail));
     }
 
@@ -66,7 +61,7 @@ export function createProxy(parts: GateParts): AppProxy {
     };
     const send = (): void => void upstream.pool.dispatch(options, relay);
     const repeatable = options.body === null && isSafeMethod(method);
-    const relay = new Relay(services, request, res, permit.principal, repeatable ? send : undefined);
+    const relay = new Relay(services, request, res, permit, repeatable ? send : undefined);
     streams.all.add(relay);
     res.on('close', () => {
       streams.all.delete(relay);
@@ -78,6 +73,13 @@ export function createProxy(parts: GateParts): AppProxy {
   return {
     request: (request, res) => guard(parts, request, res, forward),
     webSocket: (request, res) => guard(parts, request, res, (permit) => forward(permit, res, request, true)),
+    retireAllBut(apps) {
+      for (const [app, { pool }] of upstreams) {
+        if (apps.byName(app.name) === app) continue;
+        upstreams.delete(app);
+        pool.close().catch(() => undefined);
+      }
+    },
     endWebSockets() {
       for (const stream of streams.all) if (stream.isWebSocket) stream.end();
     },

@@ -1,10 +1,10 @@
 import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
 import { type Duplex, pipeline } from 'node:stream';
 import type { Dispatcher } from 'undici';
-import type { Principal } from '../../core/principal.ts';
 import { Problem } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
 import type { AppRequest } from '../check/credentials.ts';
+import type { Permit } from '../check/identity-headers.ts';
 import { sendProblem } from '../replies.ts';
 import { headersForVisitor } from './headers.ts';
 import type { OpenStream } from './open-streams.ts';
@@ -16,7 +16,7 @@ const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 /** Carries one upstream reply to the visitor, at the pace of the slower of the two. */
 export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   readonly request: AppRequest;
-  readonly principal: Principal | undefined;
+  readonly permit: Permit;
   isWebSocket = false;
   readonly #services: Services;
   readonly #res: ServerResponse;
@@ -28,14 +28,14 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     services: Services,
     request: AppRequest,
     res: ServerResponse,
-    principal: Principal | undefined,
+    permit: Permit,
     sendAgain: (() => void) | undefined,
   ) {
     this.#sendAgain = sendAgain;
     this.#services = services;
     this.#res = res;
     this.request = request;
-    this.principal = principal;
+    this.permit = permit;
   }
 
   end(): void {
@@ -109,11 +109,11 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
 
   #fail(cause: string): void {
     this.#settled = true;
-    const { name } = this.request.app;
+    const { name, title } = this.request.app;
     this.#services.warnSparingly(`upstream ${name}`, { app: name, cause }, "an app's upstream failed");
     // The rest of an upload is not worth reading.
     const headers: Record<string, string> = this.request.req.complete ? {} : { Connection: 'close' };
-    const detail = `${name} is not answering. Try again in a moment, or tell an admin.`;
+    const detail = `${title} is not answering. Try again in a moment, or tell an admin.`;
     sendProblem(this.#services, this.#res, new Problem(502, 'upstream_unavailable', detail, headers));
   }
 }

@@ -64,6 +64,13 @@ export function refuseToken(principal: Principal, what: string): void {
     throw new Problem(403, 'token_not_allowed', `A personal token cannot ${what}. Sign in to do that.`);
 }
 
+/** A host app has no `allow` in which to name a guest. */
+function refuseGuest(services: Services, req: IncomingMessage, { method, user }: Principal): Problem {
+  const { ip } = services.clientOf(req);
+  services.deferred.refused({ action: 'access.denied', method, reason: 'guest', target: user.email, ip });
+  return new Problem(403, 'forbidden', 'This is not open to guests. An admin can make you a member.');
+}
+
 /** For a host app's routes, which have none of Gatehouse's other middleware. */
 export function hostGuard(services: Services, role: Role): Middleware {
   if (!ROLES.includes(role)) throw new TypeError(`requireRole: "${role}" is no role. Use one of ${ROLES.join(', ')}.`);
@@ -72,6 +79,7 @@ export function hostGuard(services: Services, role: Role): Middleware {
     let principal: Principal | undefined;
     try {
       principal = await admit(services, ctx, role, browser);
+      if (principal?.user.guest) throw refuseGuest(services, ctx.req, principal);
       const forgeable = !isSafeMethod(ctx.method) && bearerToken(ctx.req) === undefined;
       if (forgeable && isCrossOrigin(ctx.headers)) throw crossOriginProblem();
     } catch (error) {

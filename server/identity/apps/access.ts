@@ -1,26 +1,95 @@
-import type { AppSettings } from '../../config/settings.ts';
-import { hasRole } from '../../core/principal.ts';
-import type { User } from '../../core/user.ts';
-import type { Db } from '../../db/query.ts';
-import { spellingsOf } from '../users/users.ts';
+import type { Rule } from '../../config/settings.ts';
+import { hasRole, type Principal } from '../../core/principal.ts';
+import type { App, Demands, RuleDemands } from './app.ts';
+import { isPublic, pathForRules } from './paths.ts';
 
-/** Any one match admits. An app with no rules admits everyone who is signed in. */
-export function mayOpen({ allow }: AppSettings, user: Pick<User, 'email' | 'role' | 'groups'>): boolean {
-  return (
-    allow === undefined ||
-    allow.roles.some((role) => hasRole(user, role)) ||
-    allow.groups.some((group) => user.groups.includes(group)) ||
-    allow.users.includes(user.email)
+/** Whoever a decision is about. */
+export type Person = Pick<Principal, 'user' | 'grants'>;
+
+export interface AccessQuestion {
+  now: number;
+  /** The path and query, undecoded. Absent where no path is asked for, so that neither rules nor `public` count. */
+  uri?: string;
+  /** Every method that the app might take the request for. Absent if that is not known. */
+  methods?: readonly string[];
+  /** Absent asks "from the right network". */
+  ip?: string;
+  secondFactor: boolean;
+}
+
+export type AdmissionReason = 'everyone' | 'role' | 'group' | 'user' | 'grant';
+export type RefusalReason =
+  'sign_in' | 'deactivated' | 'expired' | 'not_admitted' | 'network' | 'rule' | 'second_factor';
+
+/** `public` lets the request through, but the app is not told who it is. `rule` is set when one refuses. */
+export type AccessDecision =
+  { allowed: true; reason: AdmissionReason | 'public' } | { allowed: false; reason: RefusalReason; rule?: Rule };
+
+function matchIn(allow: Demands['allow'], { user }: Person): AdmissionReason | undefined {
+  if (typeof allow !== 'object') return user.guest ? undefined : 'everyone';
+  if (allow.users.includes(user.email)) return 'user';
+  if (allow.groups.some((group) => user.groups.includes(group))) return 'group';
+  return !user.guest && allow.roles.some((role) => hasRole(user, role)) ? 'role' : undefined;
+}
+
+function rulesFor({ ruleDemands }: App, { uri, methods: asked }: AccessQuestion): RuleDemands[] {
+  if (uri === undefined || ruleDemands.length === 0) return [];
+  const path = pathForRules(uri);
+  return ruleDemands.filter(
+    ({ prefix, methods }) =>
+      (path === undefined || path.startsWith(prefix)) &&
+      (!methods || !asked || asked.some((name) => methods.has(name))),
   );
 }
 
-/**
- * Adds to `allow.users` the twins that mean the same person, so that `mayOpen` needs no database. Once, at the start,
- * is enough: an address and its twin cannot become two accounts later.
- */
-export async function withTwinsAllowed(db: Db, app: AppSettings): Promise<AppSettings> {
-  if (!app.allow) return app;
-  const users: string[] = [];
-  for (const email of app.allow.users) users.push(...(await spellingsOf(db, email)));
-  return { ...app, allow: { ...app.allow, users } };
+/** A second factor comes last, so that nobody is asked for one and then refused. */
+function unmet(
+  all: (Demands & { rule?: Rule })[],
+  person: Person | undefined,
+  { ip, secondFactor }: AccessQuestion,
+): AccessDecision | undefined {
+  const elsewhere = all.find(({ hasNetwork }) => hasNetwork && ip !== undefined && !hasNetwork(ip));
+  if (elsewhere) return { allowed: false, reason: 'network', rule: elsewhere.rule };
+  const closed = all.find(({ rule, allow }) => rule && allow && !(person && matchIn(allow, person)));
+  const unconfirmed = all.find((demands) => demands.secondFactor && !(person && secondFactor));
+  if (!closed && !unconfirmed) return undefined;
+  return {
+    allowed: false,
+    reason: !person ? 'sign_in' : closed ? 'rule' : 'second_factor',
+    rule: (closed ?? unconfirmed)?.rule,
+  };
+}
+
+/** Who may open what. The gate, the provider, the dashboard and every page that explains access ask here. */
+export function decideAccess(app: App, who: Person | undefined, question: AccessQuestion): AccessDecision {
+  const { now, uri } = question;
+  const person = who?.user.active ? who : undefined;
+  const admission =
+    person && (matchIn(app.demands.allow, person) ?? ((person.grants.get(app.name) ?? 0) > now && 'grant'));
+  const rules = rulesFor(app, question);
+  const refusal = admission ? unmet([app.demands, ...rules], person, question) : undefined;
+  if (admission && !refusal) return { allowed: true, reason: admission };
+
+  if (uri !== undefined && isPublic(app.public, uri)) {
+    const byRule = unmet(rules, person, question);
+    if (!byRule) return { allowed: true, reason: 'public' };
+    if (person || !who) return byRule;
+  }
+  if (refusal) return refusal;
+  if (!who || person) return { allowed: false, reason: who ? 'not_admitted' : 'sign_in' };
+  return { allowed: false, reason: Date.parse(who.user.expires_at ?? '') <= now ? 'expired' : 'deactivated' };
+}
+
+/** The app's front page, for a session that has shown a second factor. */
+export function decideFrontPage(app: App, person: Person, now: number, ip?: string): AccessDecision {
+  return decideAccess(app, person, { now, uri: '/', methods: ['GET'], ip, secondFactor: true });
+}
+
+/** Let in as themselves, and not merely as the public. */
+export function isAdmitted({ allowed, reason }: AccessDecision): boolean {
+  return allowed && reason !== 'public';
+}
+
+export function appsOpenTo(apps: readonly App[], person: Person, now: number): App[] {
+  return apps.filter((app) => isAdmitted(decideFrontPage(app, person, now)));
 }

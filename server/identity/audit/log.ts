@@ -23,6 +23,7 @@ export interface AuditFilter {
   /** An id or an address. Matches what the person did, and what was done to them. */
   user?: string;
   action?: AuditAction;
+  app?: string;
   since?: number;
   /** Exclusive. */
   until?: number;
@@ -41,7 +42,7 @@ function toEntry({ id, at, action, actor, target, address, detail, count, fold_k
     actor,
     target,
     address,
-    detail: fold_key ? { ...parsed, count } : parsed,
+    detail: fold_key && action !== 'app.opened' ? { ...parsed, count } : parsed,
   };
 }
 
@@ -62,7 +63,7 @@ async function edgeId(typedDb: Db, side: 'since' | 'until', time: number): Promi
 /** Each query walks one index that ends in `id`. The `+ 0` and `|| ''` keep the planner from choosing another. */
 async function openReader({ db: { read }, deferred }: Core, filter: AuditFilter): Promise<Reader> {
   await deferred.flush();
-  const { user, action, since, until } = filter;
+  const { user, action, app, since, until } = filter;
   const person = user && ((await findUser(read, { id: user }))?.email ?? lowerAscii(user));
   // Access or a provider may have named them by the twin of their address.
   const names = person ? await spellingsOf(read, person) : [];
@@ -74,7 +75,8 @@ async function openReader({ db: { read }, deferred }: Core, filter: AuditFilter)
     const matching = (match: Partial<AuditRow>): Promise<AuditRow[]> => {
       const query = read('audit').where(match);
       query.whereBetween('id', [firstId, Math.min(lastId, belowId - 1)]);
-      if (action) query.whereRaw(person ? "action || '' = ?" : 'action = ?', [action]);
+      if (action) query.whereRaw(person || app ? "action || '' = ?" : 'action = ?', [action]);
+      if (app) query.whereRaw(person ? "app || '' = ?" : 'app = ?', [app]);
       if (since !== undefined) query.whereRaw('at + 0 >= ?', [since]);
       if (until !== undefined) query.whereRaw('at + 0 < ?', [until]);
       return query.orderBy('id', 'desc').limit(limit);

@@ -4,7 +4,14 @@ import type { Actor, Refused } from '../../core/principal.ts';
 import type { User } from '../../core/user.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { endSessions, liveSessions } from '../sessions/sessions.ts';
-import { type CheckedUser, credentialsAreUnchanged, findUser, toUser, voidPendingSignIns } from '../users/users.ts';
+import {
+  type CheckedUser,
+  credentialsAreUnchanged,
+  findUser,
+  isActive,
+  toUser,
+  voidPendingSignIns,
+} from '../users/users.ts';
 import { hasSecondFactor, mustHaveSecondFactor, secondFactorsOf } from './second-factor.ts';
 
 /** Someone who changes their own second factors, in one browser. */
@@ -27,7 +34,7 @@ export function bindingOf({ user, authority, browserSecret }: Owner): string {
 }
 
 async function mayChange(core: Core, { tx, now }: Change, { authority }: Owner, user: UserRow) {
-  if (user.deactivated_at !== null) return false;
+  if (!isActive(user, now)) return false;
   if ('sessionId' in authority) {
     return (await liveSessions(tx, now, { id: authority.sessionId, user_id: user.id })).length > 0;
   }
@@ -56,6 +63,8 @@ export function changeFactors<T>(
 /** For a new factor: whoever got in without it is signed out. Returns the row as it now is. */
 export async function endOtherSignIns(change: Change, { authority }: Owner, user: UserRow): Promise<UserRow> {
   const except = 'sessionId' in authority ? authority.sessionId : undefined;
+  // Enrolling shows the new factor.
+  if (except) await change.tx('sessions').where({ id: except }).update({ second_factor_at: change.now });
   return (await endSessions(change, user, { why: 'factor_added', except })).user;
 }
 
@@ -100,8 +109,10 @@ export function resetSecondFactor(
     for (const table of ['totp', 'recovery_codes', 'passkeys'] as const) {
       await change.tx(table).where({ user_id: userId }).delete();
     }
+    // The lost factor may be the one that vouched for them.
+    await change.tx('tokens').where({ user_id: userId }).update({ second_factor_at: null });
     await endSessions(change, row, { why: 'factors_reset' });
     await change.audit('second_factor.reset', row.email, { before });
-    return { ok: true, user: toUser(row) };
+    return { ok: true, user: toUser(row, change.now) };
   });
 }

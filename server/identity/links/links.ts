@@ -8,7 +8,7 @@ import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { networkOf } from '../limits/counters.ts';
 import { type PasswordChange, storePassword } from '../passwords/passwords.ts';
-import { findUser, toUser } from '../users/users.ts';
+import { findUser, isActive, toUser } from '../users/users.ts';
 
 export const LINKS = {
   'sign-in': { path: '/login/email/confirm', lifetime: 10 * MINUTE, lasts: '10 minutes' },
@@ -38,10 +38,10 @@ export function issuePasswordLink(
   return commit(core, actor, async (change) => {
     const user = await findUser(change.tx, { id: userId });
     if (!user) return { ok: false, reason: 'not_found' };
-    if (user.deactivated_at !== null) return { ok: false, reason: 'deactivated' };
+    if (!isActive(user, change.now)) return { ok: false, reason: 'deactivated' };
     await change.tx('links').where({ user_id: userId }).whereNot({ purpose: 'sign-in' }).delete();
     await change.tx('users').where({ id: userId, invited_at: null }).update({ invited_at: change.now });
-    return { ok: true, url: await insertLink(core, change, user, purpose), user: toUser(user) };
+    return { ok: true, url: await insertLink(core, change, user, purpose), user: toUser(user, change.now) };
   });
 }
 
@@ -58,7 +58,7 @@ export async function linkOwner(
   if (!link || !credential?.matches(link.secret_hash)) return undefined;
   if (link.expires_at > now + LINKS[purpose].lifetime + CLOCK_ERROR) return undefined;
   const user = await findUser(db, { id: link.user_id });
-  return user?.deactivated_at === null ? user : undefined;
+  return user && isActive(user, now) ? user : undefined;
 }
 
 export async function spendLink(

@@ -6,7 +6,7 @@ import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { addToCounter, type Counter, networkOf, readCounter } from '../limits/counters.ts';
 import type { RateLimited } from '../limits/guesses.ts';
-import { findUser } from '../users/users.ts';
+import { findUser, isActive } from '../users/users.ts';
 import { insertLink } from './links.ts';
 
 const WINDOW = 15 * MINUTE;
@@ -52,8 +52,8 @@ export async function countLinkRequest(core: Core, { email, ip }: LinkRequest): 
 }
 
 /** For someone whom only Access or a provider has admitted, a mailbox would be a way around their checks. */
-function mayAskForLinks(user: UserRow): boolean {
-  return user.deactivated_at === null && (user.invited_at !== null || user.password_hash !== null);
+function mayAskForLinks(user: UserRow, now: number): boolean {
+  return isActive(user, now) && (user.invited_at !== null || user.password_hash !== null);
 }
 
 /** Undefined unless the address may have a link. Earlier links stay good, or a stranger could void them by asking. */
@@ -63,8 +63,8 @@ export function issueRequestedLink(
 ): Promise<{ user: UserRow; url: string } | undefined> {
   return commit(core, { ip }, async (change) => {
     const user = await findUser(change.tx, { email });
-    if (user && mayAskForLinks(user)) return { user, url: await insertLink(core, change, user, purpose) };
-    const reason = !user ? 'no_account' : user.deactivated_at === null ? 'not_invited' : 'deactivated';
+    if (user && mayAskForLinks(user, change.now)) return { user, url: await insertLink(core, change, user, purpose) };
+    const reason = !user ? 'no_account' : isActive(user, change.now) ? 'not_invited' : 'deactivated';
     core.deferred.refused({ method: 'email', reason, target: user?.email, ip });
     return undefined;
   });

@@ -1,3 +1,4 @@
+import type { Settings } from '../../config/settings.ts';
 import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
@@ -5,7 +6,7 @@ import { randomId } from '../../core/secrets.ts';
 import type { Db } from '../../db/query.ts';
 import type { ProviderMethod, UserRow } from '../../db/tables.ts';
 import { endSessions } from '../sessions/sessions.ts';
-import { domainIsListed, findUser, insertUser } from '../users/users.ts';
+import { domainIsListed, findUser, insertUser, isActive } from '../users/users.ts';
 
 /** An account at Google or another OpenID provider that signs a person in. */
 export interface ProviderLink {
@@ -64,7 +65,11 @@ function isOutside(email: string | undefined, domains: string[]): boolean {
   return email !== undefined && domains.length > 0 && !domainIsListed(email, domains);
 }
 
-async function join(change: Change, person: ProviderPerson, domains: string[]): Promise<ProviderAdmission> {
+async function join(
+  change: Change,
+  person: ProviderPerson,
+  { allowedDomains: domains, newcomers }: Settings,
+): Promise<ProviderAdmission> {
   const { tx, now } = change;
   const { method, issuer, subject, email, name } = person;
   const refused = (reason: ProviderRefusal): ProviderAdmission => ({ ok: false, reason, target: email });
@@ -74,12 +79,12 @@ async function join(change: Change, person: ProviderPerson, domains: string[]): 
   const existing = await findUser(tx, { email });
   // Anyone can have an account at a provider, so only an allowlist makes a stranger a newcomer.
   if (!existing && domains.length === 0) return refused('no_account');
-  if (existing && existing.deactivated_at !== null) return refused('deactivated');
+  if (existing && !isActive(existing, now)) return refused('deactivated');
   // The address may have been given to someone new, who must not inherit the account.
   if (existing && (await tx('provider_accounts').where({ user_id: existing.id, issuer }).first('id')))
     return refused('other_subject');
 
-  const user = existing ?? (await insertUser(change, { email, name }));
+  const user = existing ?? (await insertUser(change, { email, name, guest: newcomers === 'guest' }));
   await tx('provider_accounts').insert({ id: randomId(), user_id: user.id, method, issuer, subject, created_at: now });
   await change.audit('provider.linked', user.email, { method, issuer, subject });
   return { ok: true, user, linkedNow: true };
@@ -92,7 +97,7 @@ export function admitProviderPerson(core: Core, person: ProviderPerson, ip: stri
   return commit(core, { name: email, ip }, async (change): Promise<ProviderAdmission> => {
     const link = await change.tx('provider_accounts').where({ issuer, subject }).first('user_id');
     const user = link && (await findUser(change.tx, { id: link.user_id }));
-    if (!user) return join(change, person, domains);
+    if (!user) return join(change, person, core.settings);
     // Both count: the list may have shrunk, or the person may have moved to an outside address at the provider.
     if (isOutside(user.email, domains) || isOutside(email, domains))
       return { ok: false, reason: 'domain_not_allowed', target: user.email };

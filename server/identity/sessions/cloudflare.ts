@@ -4,7 +4,7 @@ import { commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Client, Refused } from '../../core/principal.ts';
 import type { Db } from '../../db/query.ts';
-import { domainIsListed, findUser, insertUser } from '../users/users.ts';
+import { domainIsListed, findUser, insertUser, isActive } from '../users/users.ts';
 import { loadSession } from './jwt.ts';
 import { liveSessions, openSession, sessionPrincipal } from './sessions.ts';
 
@@ -23,8 +23,9 @@ export type AccessRefusal = 'signed_out' | 'domain_not_allowed' | 'deactivated' 
 /** A refusal names its person, unless it is a service token's. */
 export type Admission = Lookup<Refused<AccessRefusal> & { email?: string }>;
 
-async function storedRefusal(db: Db, id: string, email: string): Promise<AccessRefusal | undefined> {
-  if ((await findUser(db, { email }))?.deactivated_at) return 'deactivated';
+async function storedRefusal(db: Db, now: number, id: string, email: string): Promise<AccessRefusal | undefined> {
+  const user = await findUser(db, { email });
+  if (user && !isActive(user, now)) return 'deactivated';
   return (await db('assertions').where({ id }).whereNotNull('barred_at').first('id')) ? 'signed_out' : undefined;
 }
 
@@ -37,16 +38,18 @@ async function admit(core: Core, assertion: Assertion, client: Client): Promise<
   // Reads first: neither a returning nor a refused visitor should queue for the write lock.
   const principal = await loadSession(core, { assertion_id: id });
   if (principal) return { ok: true, principal };
-  const refusal = await storedRefusal(core.db.read, id, email);
+  const refusal = await storedRefusal(core.db.read, core.clock(), id, email);
   if (refusal) return { ok: false, reason: refusal };
 
   return commit(core, { name: email, ip: client.ip }, async (change): Promise<Admission> => {
     const { tx, now } = change;
-    const reason = await storedRefusal(tx, id, email);
+    const reason = await storedRefusal(tx, now, id, email);
     if (reason) return { ok: false, reason };
-    const user = (await findUser(tx, { email })) ?? (await insertUser(change, { email, name }));
+    const user =
+      (await findUser(tx, { email })) ??
+      (await insertUser(change, { email, name, guest: core.settings.newcomers === 'guest' }));
     const [session] = await liveSessions(tx, now, { assertion_id: id });
-    if (session) return { ok: true, principal: sessionPrincipal(user, session) };
+    if (session) return { ok: true, principal: await sessionPrincipal(tx, now, user, session) };
 
     // Kept until the assertion's own end, which may be long after its session's, so that signing out can bar it.
     await tx('assertions').insert({ id, user_id: user.id, expires_at: expiresAt }).onConflict('id').merge(['user_id']);

@@ -6,7 +6,7 @@ import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import type { SessionRow } from '../../db/tables.ts';
-import { domainIsListed, findUser } from '../users/users.ts';
+import { domainIsListed, findUser, isActive } from '../users/users.ts';
 import { liveSessions, sessionPrincipal } from './sessions.ts';
 
 /** The audience of the `access_token` cookie. An app's cookie has that app's URL instead. */
@@ -31,12 +31,12 @@ export async function loadSession(core: Core, match: Partial<SessionRow>): Promi
   const now = core.clock();
   const [session] = await liveSessions(core.db.read, now, match);
   const user = session && (await findUser(core.db.read, { id: session.user_id }));
-  if (!session || !user || user.deactivated_at !== null) return undefined;
+  if (!session || !user || !isActive(user, now)) return undefined;
   // A domain taken off the list is out at the restart, and not a day later.
   const domains = session.method === 'cloudflare' ? core.settings.cloudflare?.allowedDomains : undefined;
   if (domains?.length && !domainIsListed(user.email, domains)) return undefined;
   if (Math.abs(now - session.last_seen_at) >= MINUTE) core.deferred.seen('sessions', session.id);
-  return sessionPrincipal(user, session);
+  return sessionPrincipal(core.db.read, now, user, session);
 }
 
 async function verify(core: Core, jwt: string, audience: string): Promise<Lookup<{ ok: false }>> {

@@ -1,14 +1,15 @@
 import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
-import type { Client, Principal, Refused } from '../../core/principal.ts';
+import type { Actor, Client, Principal, Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { CLOCK_ERROR, DAY } from '../../core/time.ts';
 import type { Db } from '../../db/query.ts';
 import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
+import { personOf } from '../apps/grants.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
 import { closeSetupIfDue } from '../users/setup-state.ts';
-import { type CheckedUser, credentialsAreUnchanged, findUser, toUser, voidPendingSignIns } from '../users/users.ts';
+import { type CheckedUser, credentialsAreUnchanged, findUser, isActive, voidPendingSignIns } from '../users/users.ts';
 
 const SESSION_MS = DAY;
 const MAX_USER_AGENT_LENGTH = 300;
@@ -30,9 +31,10 @@ export interface Proof {
 export type SessionRefusal = 'deactivated' | 'credentials_changed' | 'second_factor_required' | 'enrolment_required';
 export type SessionOutcome = { ok: true; principal: Principal } | Refused<SessionRefusal>;
 
-export function sessionPrincipal(user: UserRow, session: SessionRow): Principal {
+export async function sessionPrincipal(db: Db, now: number, user: UserRow, session: SessionRow): Promise<Principal> {
   return {
-    user: toUser(user),
+    ...(await personOf(db, now, user)),
+    hasShownSecondFactor: session.second_factor_at !== null,
     method: session.method,
     credentialId: session.id,
     authenticatedAt: session.authenticated_at,
@@ -45,8 +47,8 @@ export async function openSession(core: Core, change: Change, proof: Proof, clie
   const { tx, now } = change;
   const { method, assertion } = proof;
   const user = await findUser(tx, { id: proof.user.id });
-  if (!user || user.deactivated_at !== null || !credentialsAreUnchanged(user, proof.user)) {
-    const reason = user?.deactivated_at ? 'deactivated' : 'credentials_changed';
+  if (!user || !isActive(user, now) || !credentialsAreUnchanged(user, proof.user)) {
+    const reason = user && !isActive(user, now) ? 'deactivated' : 'credentials_changed';
     core.deferred.refused({ method, reason, target: proof.user.email, ip: client.ip });
     return { ok: false, reason };
   }
@@ -64,6 +66,7 @@ export async function openSession(core: Core, change: Change, proof: Proof, clie
     address: client.ip,
     user_agent: cleanName(client.userAgent?.slice(0, MAX_USER_AGENT_LENGTH) ?? '') || null,
     authenticated_at: Math.min(now, assertion?.issuedAt ?? now),
+    second_factor_at: proof.secondFactorPassed || method === 'passkey' ? now : null,
     created_at: now,
     last_seen_at: now,
     expires_at: Math.min(now + SESSION_MS, assertion?.expiresAt ?? Number.POSITIVE_INFINITY),
@@ -73,7 +76,7 @@ export async function openSession(core: Core, change: Change, proof: Proof, clie
   await change.audit('sign_in', user.email, { method, second_factor: proof.secondFactorPassed });
   if (user.role === 'admin') await closeSetupIfDue(change);
   core.meter?.signIn(method, 'ok');
-  return { ok: true, principal: sessionPrincipal({ ...user, last_sign_in_at: now }, session) };
+  return { ok: true, principal: await sessionPrincipal(tx, now, { ...user, last_sign_in_at: now }, session) };
 }
 
 /** Why sessions end. `except` is the session of the browser that asked, which stays. */
@@ -160,3 +163,15 @@ export const SESSION_REFUSALS: Record<SessionRefusal, string> = {
     'This account has a second factor. Send the code from its authenticator app, or a recovery code, as "code".',
   enrolment_required: 'This account must have a second factor. Sign in with a browser to add one.',
 };
+
+/** Records that a running session has now shown a second factor. False if the account changed while it was checked. */
+export function stepUp(core: Core, actor: Actor, sessionId: string, checked: CheckedUser): Promise<boolean> {
+  return commit(core, actor, async (change) => {
+    const user = await findUser(change.tx, { id: checked.id });
+    if (!user || !credentialsAreUnchanged(user, checked)) return false;
+    await change.tx('sessions').where({ id: sessionId, user_id: user.id }).update({ second_factor_at: change.now });
+    await change.audit('second_factor.shown', user.email);
+    await change.invalidate(user.id);
+    return true;
+  });
+}

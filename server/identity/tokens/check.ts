@@ -3,7 +3,8 @@ import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { parseCredential } from '../../core/secrets.ts';
 import { MINUTE } from '../../core/time.ts';
-import { findUser, toUser } from '../users/users.ts';
+import { personOf } from '../apps/grants.ts';
+import { findUser, isActive } from '../users/users.ts';
 
 export const TOKEN_PREFIX = 'gth_';
 
@@ -14,12 +15,19 @@ async function verify(core: Core, token: string, app: string | null): Promise<Lo
   if (!row || !credential.matches(row.secret_hash) || row.app !== app) return { ok: false };
   const expiresAt = row.expires_at ?? Number.POSITIVE_INFINITY;
   const user = await findUser(core.db.read, { id: row.user_id });
-  if (expiresAt <= now || !user || user.deactivated_at !== null) return { ok: false };
+  if (expiresAt <= now || !user || !isActive(user, now)) return { ok: false };
 
   if (Math.abs(now - (row.last_seen_at ?? 0)) >= MINUTE) core.deferred.seen('tokens', row.id);
   return {
     ok: true,
-    principal: { user: toUser(user), method: 'token', credentialId: row.id, authenticatedAt: 0, expiresAt },
+    principal: {
+      ...(await personOf(core.db.read, now, user)),
+      hasShownSecondFactor: row.second_factor_at !== null,
+      method: 'token',
+      credentialId: row.id,
+      authenticatedAt: 0,
+      expiresAt,
+    },
   };
 }
 

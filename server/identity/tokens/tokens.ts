@@ -6,7 +6,7 @@ import { mintCredential } from '../../core/secrets.ts';
 import { DAY, isoTime } from '../../core/time.ts';
 import type { Db } from '../../db/query.ts';
 import type { TokenRow, UserRow } from '../../db/tables.ts';
-import { findUser } from '../users/users.ts';
+import { findUser, isActive } from '../users/users.ts';
 import { TOKEN_PREFIX } from './check.ts';
 
 export const MAX_LIVE_TOKENS = 100;
@@ -76,10 +76,13 @@ export function createToken(
     const { tx, now } = change;
     if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
     const user = await findUser(tx, { id: userId });
-    if (user?.deactivated_at !== null) return { ok: false, reason: 'deactivated' };
+    if (!user || !isActive(user, now)) return { ok: false, reason: 'deactivated' };
     if ((await liveTokenIds(tx, now, userId)).length >= MAX_LIVE_TOKENS)
       return { ok: false, reason: 'too_many_tokens' };
 
+    const maker = await tx('sessions')
+      .where({ id: actor.admittedAs?.credentialId ?? '', user_id: userId })
+      .first();
     const { id, secretHash, text } = mintCredential();
     const expires_at = days === null ? null : now + days * DAY;
     const row: TokenRow = {
@@ -89,6 +92,7 @@ export function createToken(
       secret_hash: secretHash,
       app,
       created_at: now,
+      second_factor_at: maker?.second_factor_at ?? null,
       last_seen_at: null,
       expires_at,
     };
@@ -109,6 +113,11 @@ export async function revokeAllTokens(change: Change, owner: UserRow): Promise<n
   const rows = await change.tx('tokens').where({ user_id: owner.id });
   for (const row of rows) await deleteToken(change, row, owner);
   return rows.length;
+}
+
+export async function revokeTokensFor(change: Change, app: string): Promise<void> {
+  for (const row of await change.tx('tokens').where({ app }))
+    await deleteToken(change, row, await findUser(change.tx, { id: row.user_id }));
 }
 
 /** `owner` is the user whose token it must be, or "anyone" when an admin asks. */

@@ -9,7 +9,8 @@ import type { UserRow } from '../../db/tables.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
 import { endSessions } from '../sessions/sessions.ts';
 import { closeSetupIfDue } from './setup-state.ts';
-import { findUser, insertUser, type NewUser, toUser } from './users.ts';
+import { recordUsername } from './usernames.ts';
+import { findUser, insertUser, isActive, type NewUser, toUser } from './users.ts';
 
 /** Already validated. */
 export interface UserPatch {
@@ -17,34 +18,99 @@ export interface UserPatch {
   role?: Role;
   groups?: string[];
   active?: boolean;
+  guest?: boolean;
+  /** Null for no end date. */
+  expiresAt?: number | null;
+  username?: string;
 }
 
 export type ChangeRefusal =
-  'not_found' | 'changed_meanwhile' | 'email_taken' | 'last_admin' | 'own_account' | 'token_not_allowed';
+  | 'not_found'
+  | 'changed_meanwhile'
+  | 'email_taken'
+  | 'username_taken'
+  | 'guest_admin'
+  | 'last_admin'
+  | 'own_account'
+  | 'token_not_allowed';
 export type UserOutcome = { ok: true; user: User } | Refused<ChangeRefusal>;
 
 export const CHANGE_REFUSALS: Record<ChangeRefusal, string> = {
   not_found: 'There is no such person.',
   changed_meanwhile: 'Nothing was saved: these details changed after you opened the page. They are now up to date.',
   email_taken: 'Someone with that address already has an account.',
-  last_admin: 'This is the last active admin. Make someone else an admin first.',
-  own_account: 'You cannot deactivate or delete your own account. Ask another admin.',
-  token_not_allowed: 'A personal token cannot set a password or make anyone an admin. Sign in to do that.',
+  username_taken: 'Someone else has that username.',
+  guest_admin: 'A guest cannot be an admin. Choose another role, or make them a member.',
+  last_admin: 'This is the last active admin with no end date. Make someone else such an admin first.',
+  own_account: 'You cannot deactivate or delete your own account, or give it an end date. Ask another admin.',
+  token_not_allowed:
+    'A personal token cannot set a password or a username, or make anyone an admin. Sign in to do that.',
 };
 
-async function isLastAdmin({ tx }: Change, row: UserRow): Promise<boolean> {
-  if (row.role !== 'admin' || row.deactivated_at !== null) return false;
-  return !(await tx('users').where({ role: 'admin', deactivated_at: null }).whereNot({ id: row.id }).first('id'));
+/** An admin with an end date does not count: one day there would be none. */
+async function isLastAdmin({ tx, now }: Change, row: UserRow): Promise<boolean> {
+  if (row.role !== 'admin' || !isActive(row, now)) return false;
+  const lasting = tx('users').where({ role: 'admin', deactivated_at: null, active_until: null });
+  return !(await lasting.whereNot({ id: row.id }).first('id'));
+}
+
+async function usernameIsTaken({ tx }: Change, username: string | undefined): Promise<boolean> {
+  return username !== undefined && (await tx('users').where({ username }).first('id')) !== undefined;
 }
 
 /** Adds someone on an admin's word, which lets them ask for mailed links unless `invited` is false. */
-export function addUser(core: Core, actor: Actor, fields: NewUser): Promise<UserOutcome> {
+export function addUser(
+  core: Core,
+  actor: Actor,
+  fields: NewUser,
+  andThen?: (change: Change, user: UserRow) => Promise<void>,
+): Promise<UserOutcome> {
   return commit(core, actor, async (change): Promise<UserOutcome> => {
-    if (actor.tokenId && (fields.role === 'admin' || fields.passwordHash))
+    if (actor.tokenId && (fields.role === 'admin' || fields.passwordHash || fields.username))
       return { ok: false, reason: 'token_not_allowed' };
+    if (fields.guest && fields.role === 'admin') return { ok: false, reason: 'guest_admin' };
     if (await findUser(change.tx, { email: fields.email })) return { ok: false, reason: 'email_taken' };
-    return { ok: true, user: toUser(await insertUser(change, { invited: true, ...fields })) };
+    if (await usernameIsTaken(change, fields.username)) return { ok: false, reason: 'username_taken' };
+    const row = await insertUser(change, { invited: true, ...fields });
+    await andThen?.(change, row);
+    return { ok: true, user: toUser(row, change.now) };
   });
+}
+
+function patched(row: UserRow, patch: UserPatch, now: number): UserRow {
+  const raised = (flag: boolean | undefined, since: number | null) =>
+    flag === undefined ? since : flag ? (since ?? now) : null;
+  // Activating someone whose end date has passed lifts that date, or it would do nothing.
+  const keptEnd = patch.active && (row.active_until ?? Number.POSITIVE_INFINITY) <= now ? null : row.active_until;
+  return {
+    ...row,
+    name: patch.name ?? row.name,
+    role: patch.role ?? row.role,
+    groups: patch.groups ? JSON.stringify([...new Set(patch.groups)]) : row.groups,
+    username: patch.username ?? row.username,
+    guest_since: raised(patch.guest, row.guest_since),
+    deactivated_at: raised(patch.active === undefined ? undefined : !patch.active, row.deactivated_at),
+    active_until: patch.expiresAt === undefined ? keptEnd : patch.expiresAt,
+  };
+}
+
+/** Reactivating an admin, or giving one longer, makes an admin just as promoting does. */
+function gainsAdmin(row: UserRow, next: UserRow): boolean {
+  const endOf = (user: UserRow): number =>
+    user.role === 'admin' && user.deactivated_at === null ? (user.active_until ?? Number.POSITIVE_INFINITY) : 0;
+  return endOf(next) > endOf(row) || (next.role === 'admin' && row.role !== 'admin');
+}
+
+async function refusalOf(change: Change, row: UserRow, next: UserRow): Promise<ChangeRefusal | undefined> {
+  const { actor } = change;
+  const isRenamed = next.username !== row.username;
+  if (actor.tokenId && (gainsAdmin(row, next) || isRenamed)) return 'token_not_allowed';
+  if (next.guest_since !== null && next.role === 'admin') return 'guest_admin';
+  const isEnded =
+    next.deactivated_at !== null || (next.active_until !== null && next.active_until !== row.active_until);
+  if ((next.role !== 'admin' || isEnded) && (await isLastAdmin(change, row))) return 'last_admin';
+  if (isEnded && actor.userId === row.id) return 'own_account';
+  return isRenamed && (await usernameIsTaken(change, next.username ?? undefined)) ? 'username_taken' : undefined;
 }
 
 export async function applyPatch(
@@ -53,36 +119,20 @@ export async function applyPatch(
   row: UserRow,
   patch: UserPatch,
 ): Promise<UserOutcome> {
-  const { tx, actor, now } = change;
-  const before = toUser(row);
-  const after: User = {
-    ...before,
-    name: patch.name ?? before.name,
-    role: patch.role ?? before.role,
-    groups: [...new Set(patch.groups ?? before.groups)],
-    active: patch.active ?? before.active,
-  };
-  const fields = (['name', 'role', 'groups', 'active'] as const).filter(
-    (key) => !isDeepStrictEqual(before[key], after[key]),
-  );
-  if (fields.length === 0) return { ok: true, user: before };
+  const { tx, now } = change;
+  const next = patched(row, patch, now);
+  const [before, after] = [toUser(row, now), toUser(next, now)];
+  if (isDeepStrictEqual(row, next)) return { ok: true, user: before };
+  const reason = await refusalOf(change, row, next);
+  if (reason) return { ok: false, reason };
 
-  // Reactivating an admin makes an admin just as promoting does.
-  const gainsAdmin = after.role === 'admin' && (before.role !== 'admin' || (after.active && !before.active));
-  if (gainsAdmin && actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
-  if ((after.role !== 'admin' || !after.active) && (await isLastAdmin(change, row)))
-    return { ok: false, reason: 'last_admin' };
-  if (!after.active && actor.userId === row.id) return { ok: false, reason: 'own_account' };
-
+  const { name, role, groups, username, guest_since, deactivated_at, active_until } = next;
   await tx('users')
     .where({ id: row.id })
-    .update({
-      name: after.name,
-      role: after.role,
-      groups: JSON.stringify(after.groups),
-      deactivated_at: after.active ? null : (row.deactivated_at ?? now),
-    });
-  if (before.active && !after.active) {
+    .update({ name, role, groups, username, guest_since, deactivated_at, active_until });
+  if (username !== null && username !== row.username) await recordUsername(tx, row.id, username);
+  // An end date that passes deletes nothing, since the clock may be wrong. What it stopped must not come back.
+  if (before.active !== after.active) {
     for (const table of ['tokens', 'links'] as const) await tx(table).where({ user_id: row.id }).delete();
     await endSessions(change, row, { why: 'deactivated' });
   }
@@ -90,16 +140,20 @@ export async function applyPatch(
   const newlyCovered = mustHaveSecondFactor(settings, after) && !mustHaveSecondFactor(settings, before);
   if (newlyCovered && !(await hasSecondFactor(tx, row.id)))
     await endSessions(change, row, { why: 'second_factor_required' });
+
+  const fields = (['name', 'role', 'groups', 'active', 'guest', 'expires_at', 'username'] as const).filter(
+    (key) => !isDeepStrictEqual(before[key], after[key]),
+  );
   const pick = (user: User): object => Object.fromEntries(fields.map((key) => [key, user[key]]));
   await change.audit('user.changed', row.email, { before: pick(before), after: pick(after) });
   await change.invalidate(row.id);
-  if (gainsAdmin) await closeSetupIfDue(change);
+  if (gainsAdmin(row, next)) await closeSetupIfDue(change);
   return { ok: true, user: after };
 }
 
 /** A form posts all its fields, so an old tab could otherwise undo another admin's demotion unnoticed. */
-export function versionOf({ name, role, groups }: UserRow): string {
-  return sha256(JSON.stringify([name, role, groups]));
+export function versionOf({ name, role, groups, username, guest_since, active_until }: UserRow): string {
+  return sha256(JSON.stringify([name, role, groups, username, guest_since, active_until]));
 }
 
 /** With `version`, nothing changes unless the person is still as a form showed them. */
@@ -125,7 +179,7 @@ export function deleteUser(core: Core, actor: Actor, id: string): Promise<UserOu
     if (await isLastAdmin(change, row)) return { ok: false, reason: 'last_admin' };
     if (actor.userId === id) return { ok: false, reason: 'own_account' };
 
-    const user = toUser(row);
+    const user = toUser(row, change.now);
     await endSessions(change, row, { why: 'deleted' });
     await change.tx('users').where({ id }).delete();
     await change.audit('user.deleted', user.email, {

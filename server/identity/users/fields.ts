@@ -3,6 +3,7 @@ import { GROUP_NAME, MAX_EMAIL_LENGTH, newEmailProblem, normalizeEmail } from '.
 import { ROLES, type Settings } from '../../config/settings.ts';
 import { characterCount, cleanName } from '../../core/text.ts';
 import { namesProblem, passwordProblem } from '../passwords/policy.ts';
+import { USERNAME } from './usernames.ts';
 import { MAX_GROUPS, MAX_NAME_LENGTH } from './users.ts';
 
 // What people type about a person. Forms, the API and the commands all parse with these.
@@ -30,6 +31,18 @@ export const optionalNameField = z
 export const nameField = optionalNameField.refine((name) => name !== '', 'Enter a name.');
 
 export const roleField = z.enum(ROLES, `The role must be one of ${ROLES.join(', ')}.`);
+
+export const usernameField = z
+  .string()
+  .trim()
+  .toLowerCase()
+  .regex(USERNAME, 'A username is 1 to 40 letters a to z and digits, with single ".", "-" or "_" between them.');
+
+/** When something ends, or null for never. */
+export const endField = z.iso
+  .datetime({ offset: true, error: 'It must be a time such as 2030-01-31T17:00:00Z, or null for no end.' })
+  .transform((text) => Date.parse(text))
+  .nullable();
 
 export const groupsField = z
   .array(z.string().regex(GROUP_NAME, 'A group is 1 to 32 letters, digits, "-", "_" or ".".'))

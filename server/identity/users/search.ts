@@ -5,9 +5,9 @@ import type { Core } from '../../core/core.ts';
 import { type Page, type Paging, pageOf } from '../../core/paging.ts';
 import type { User } from '../../core/user.ts';
 import type { Query } from '../../db/query.ts';
-import { toUser } from './users.ts';
+import { toUser, whereActive } from './users.ts';
 
-export const USER_STATUSES = ['active', 'never_signed_in', 'deactivated'] as const;
+export const USER_STATUSES = ['active', 'never_signed_in', 'guest', 'deactivated'] as const;
 
 export interface UserFilter {
   /** Part of a name or an address. */
@@ -39,20 +39,23 @@ export function whereContains<Row, Selected>(
 
 /** In the order of their addresses. */
 export async function listUsers(
-  { db }: Core,
+  { db, clock }: Core,
   { q, role, group, status, limit, cursor }: UserFilter & Paging<string>,
 ): Promise<Page<User>> {
+  const now = clock();
   const query = db.read('users');
   if (q) whereContains(query, ['email', 'name'], q);
   // Admins are few and their index finds them. For any other role, reading in order beats sorting the whole team.
   if (role) query.whereRaw(role === 'admin' ? 'role = ?' : "role || '' = ?", [role]);
   // Not LIKE, which on SQLite would take "Ops" for "ops".
   if (group) query.whereRaw("replace(??, ?, '') <> ??", ['groups', JSON.stringify(group), 'groups']);
-  if (status === 'deactivated') query.whereNotNull('deactivated_at');
-  else if (status) query.whereNull('deactivated_at');
+  if (status === 'deactivated')
+    query.where((out) => out.whereNotNull('deactivated_at').orWhere('active_until', '<=', now));
+  else if (status) whereActive(query, now);
+  if (status === 'guest') query.whereNotNull('guest_since');
   if (status === 'never_signed_in') query.whereNull('last_sign_in_at');
   if (cursor) query.where('email', '>', cursor);
 
   const page = pageOf(await query.orderBy('email').limit(limit + 1), limit, (row) => row.email);
-  return { ...page, items: page.items.map(toUser) };
+  return { ...page, items: page.items.map((row) => toUser(row, now)) };
 }

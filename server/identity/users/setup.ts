@@ -11,7 +11,7 @@ import { storePassword } from '../passwords/passwords.ts';
 import { namesProblem, passwordProblem } from '../passwords/policy.ts';
 import { applyPatch } from './changes.ts';
 import { setupIsOpen } from './setup-state.ts';
-import { domainIsListed, findUser, insertUser, type NewUser } from './users.ts';
+import { domainIsListed, findUser, insertUser, isActive, type NewUser } from './users.ts';
 
 export type SetupRefusal =
   Refused<'setup_closed' | 'wrong_token' | 'deactivated'> | (Refused<'bad_email'> & { detail: string }) | RateLimited;
@@ -46,9 +46,14 @@ async function leaveWayBack(core: Core, change: Change, user: UserRow): Promise<
 async function makeAdmin({ settings }: Core, change: Change, fields: NewUser): Promise<UserRow | undefined> {
   const existing = await findUser(change.tx, { email: fields.email });
   if (!existing) return insertUser(change, { ...fields, role: 'admin' });
-  if (existing.deactivated_at !== null) return undefined;
+  if (!isActive(existing, change.now)) return undefined;
   if (fields.passwordHash) await storePassword(change, existing, fields.passwordHash);
-  await applyPatch(settings, change, existing, { role: 'admin', name: fields.name || undefined });
+  await applyPatch(settings, change, existing, {
+    role: 'admin',
+    guest: false,
+    expiresAt: null,
+    name: fields.name || undefined,
+  });
   return findUser(change.tx, { id: existing.id });
 }
 

@@ -6,9 +6,10 @@ import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { isoTime } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
-import type { Db } from '../../db/query.ts';
+import type { Db, Query } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { closeSetupIfDue } from './setup-state.ts';
+import { recordUsername, unusedUsername } from './usernames.ts';
 
 export const MAX_NAME_LENGTH = 200;
 export const MAX_GROUPS = 50;
@@ -21,16 +22,34 @@ export interface NewUser {
   groups?: string[];
   passwordHash?: string;
   invited?: boolean;
+  guest?: boolean;
+  expiresAt?: number | null;
+  /** The caller has checked that nobody has it now. */
+  username?: string;
 }
 
-export function toUser(row: UserRow): User {
+/** Someone whose end date has passed counts as deactivated everywhere. */
+export function isActive(row: Pick<UserRow, 'deactivated_at' | 'active_until'>, now: number): boolean {
+  return row.deactivated_at === null && (row.active_until === null || row.active_until > now);
+}
+
+export function whereActive<Selected>(query: Query<UserRow, Selected>, now: number): Query<UserRow, Selected> {
+  return query
+    .whereNull('deactivated_at')
+    .where((end) => end.whereNull('active_until').orWhere('active_until', '>', now));
+}
+
+export function toUser(row: UserRow, now: number): User {
   return {
     id: row.id,
     email: row.email,
     name: row.name,
     role: row.role,
     groups: JSON.parse(row.groups),
-    active: row.deactivated_at === null,
+    username: row.username ?? '',
+    guest: row.guest_since !== null,
+    active: isActive(row, now),
+    expires_at: isoTime(row.active_until),
     created_at: isoTime(row.created_at),
     last_sign_in_at: isoTime(row.last_sign_in_at),
   };
@@ -65,11 +84,13 @@ export function domainIsListed(email: string, domains: readonly string[]): boole
 export async function insertUser(change: Change, fields: NewUser): Promise<UserRow> {
   const name = cleanName(fields.name ?? '') || fields.email.slice(0, fields.email.indexOf('@'));
   const groups = [...new Set(fields.groups)];
+  const role = fields.role ?? 'analyst';
+  const username = fields.username ?? (await unusedUsername(change.tx, { email: fields.email, role }));
   const row: UserRow = {
     id: randomUUID(),
     email: fields.email,
     name: [...name].slice(0, MAX_NAME_LENGTH).join(''),
-    role: fields.role ?? 'analyst',
+    role,
     groups: JSON.stringify(groups),
     password_hash: fields.passwordHash ?? null,
     stamp: randomId(),
@@ -77,9 +98,14 @@ export async function insertUser(change: Change, fields: NewUser): Promise<UserR
     deactivated_at: null,
     created_at: change.now,
     last_sign_in_at: null,
+    guest_since: fields.guest ? change.now : null,
+    active_until: fields.expiresAt ?? null,
+    username,
   };
   await change.tx('users').insert(row);
-  await change.audit('user.created', row.email, { after: { name: row.name, role: row.role, groups } });
+  await recordUsername(change.tx, row.id, username);
+  const limits = { guest: fields.guest || undefined, expires_at: isoTime(row.active_until) ?? undefined };
+  await change.audit('user.created', row.email, { after: { name: row.name, role, groups, ...limits } });
   if (row.role === 'admin') await closeSetupIfDue(change);
   return row;
 }

@@ -9,6 +9,7 @@ import type { Cipher } from '../../core/secrets.ts';
 import { databaseExists, describeDatabase, inspect, openDatabase } from '../../db/connect.ts';
 import { pendingMigrations } from '../../db/migrations.ts';
 import { untyped } from '../../db/query.ts';
+import { fillMissingUsernames } from '../../identity/users/usernames.ts';
 import type { Progress, RowCounts } from './backup.ts';
 import { currentEncryptionKey, type Decrypt, decryptWithAny, unreadableAmong } from './encrypted.ts';
 import { type Backup, decode, type Header } from './format.ts';
@@ -123,6 +124,8 @@ export async function restoreBackup(
       const rows = await withBackup(path, 'Restoring', progress, (backup) =>
         load(untyped(change.tx), backup, decrypt, core.secrets),
       );
+      await fillMissingUsernames(change.tx);
+      await change.tx('state').increment('apps_version');
       // PostgreSQL's counter does not notice rows that bring their own ids.
       if (db.engine === 'postgres')
         await change.tx.raw("select setval(pg_get_serial_sequence('audit', 'id'), max(id)) from audit");

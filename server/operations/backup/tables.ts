@@ -19,6 +19,8 @@ export interface Table {
   onlyWith?: string;
 }
 
+const NULL_BEFORE_2 = { since: 2, value: null };
+
 /** What a backup carries, each table after those it refers to. Mark an addition with a new `FORMAT_VERSION`. */
 export const TABLES: readonly Table[] = [
   { name: 'state', columns: ['id', 'setup_closed_at'] },
@@ -36,11 +38,31 @@ export const TABLES: readonly Table[] = [
       'deactivated_at',
       'created_at',
       'last_sign_in_at',
+      'guest_since',
+      'active_until',
+      'username',
     ],
+    added: { guest_since: NULL_BEFORE_2, active_until: NULL_BEFORE_2, username: NULL_BEFORE_2 },
   },
+  { name: 'usernames', columns: ['id', 'user_id'], since: 2 },
+  { name: 'apps', columns: ['id', 'name', 'settings', 'created_at'], since: 2 },
+  { name: 'app_icons', columns: ['id', 'hash', 'content'], since: 2 },
+  { name: 'grants', columns: ['id', 'user_id', 'app', 'created_at', 'expires_at'], since: 2 },
+  { name: 'access_requests', columns: ['id', 'user_id', 'app', 'reason', 'created_at'], since: 2 },
   {
     name: 'tokens',
-    columns: ['id', 'user_id', 'name', 'secret_hash', 'app', 'created_at', 'last_seen_at', 'expires_at'],
+    columns: [
+      'id',
+      'user_id',
+      'name',
+      'secret_hash',
+      'app',
+      'created_at',
+      'last_seen_at',
+      'expires_at',
+      'second_factor_at',
+    ],
+    added: { second_factor_at: NULL_BEFORE_2 },
   },
   { name: 'provider_accounts', columns: ['id', 'user_id', 'method', 'issuer', 'subject', 'created_at'] },
   {
@@ -64,7 +86,8 @@ export const TABLES: readonly Table[] = [
   { name: 'assertions', columns: ['id', 'user_id', 'barred_at', 'expires_at'], onlyWith: 'barred_at' },
   {
     name: 'audit',
-    columns: ['id', 'at', 'action', 'actor', 'target', 'address', 'method', 'detail', 'count', 'fold_key'],
+    columns: ['id', 'at', 'action', 'actor', 'target', 'address', 'method', 'detail', 'count', 'fold_key', 'app'],
+    added: { app: NULL_BEFORE_2 },
   },
 ];
 
@@ -75,6 +98,7 @@ export const LEFT_OUT = [
   'attempts',
   'rate_limits',
   'invalidations',
+  'applied_file',
   'knex_migrations',
   'knex_migrations_lock',
 ];

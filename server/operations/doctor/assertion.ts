@@ -4,7 +4,7 @@ import type { Settings } from '../../config/settings.ts';
 import { inspect } from '../../db/connect.ts';
 import { type Db, typed } from '../../db/query.ts';
 import type { Assertion } from '../../identity/sessions/cloudflare.ts';
-import { domainIsListed, findUser } from '../../identity/users/users.ts';
+import { domainIsListed, findUser, isActive } from '../../identity/users/users.ts';
 import { duration, type RejectionReason, type Verdict, verifyAssertion } from '../../sign-in/cloudflare/verify.ts';
 import { type Check, findings } from './check.ts';
 
@@ -30,7 +30,7 @@ const FIXES: Record<RejectionReason, string> = {
 
 async function checkAccount(db: Db, { id }: Assertion, email: string, accepted: string): Promise<Check> {
   const user = await findUser(db, { email });
-  if (user?.deactivated_at)
+  if (user && !isActive(user, Date.now()))
     return failed(
       `It is valid, but ${email} is deactivated.`,
       `To let them in, run: gatehouse users activate ${email}`,
@@ -63,8 +63,8 @@ export async function explainAssertion(
   let verdict = await verify(cloudflare.audiences);
   const onlyAt: string[] = [];
   if (!verdict.ok && verdict.reason === 'wrong_audience') {
-    for (const { name, cloudflareAudiences = [] } of apps) {
-      const there = await verify(cloudflareAudiences);
+    for (const { name, cloudflare_aud: tags = [] } of apps) {
+      const there = await verify(tags);
       if (!there.ok && there.reason === 'wrong_audience') continue;
       onlyAt.push(name);
       verdict = there;

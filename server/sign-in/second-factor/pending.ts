@@ -6,7 +6,7 @@ import { withNext } from '../../http/request/next.ts';
 import type { Context, Services } from '../../http/services.ts';
 import { readAttempt, spendAttempt } from '../../identity/sessions/attempts.ts';
 import { SESSION_REFUSALS } from '../../identity/sessions/sessions.ts';
-import { credentialsAreUnchanged, findUser } from '../../identity/users/users.ts';
+import { credentialsAreUnchanged, findUser, isActive } from '../../identity/users/users.ts';
 import { backToLogin, completeSignIn, PENDING_SIGN_IN } from '../finish.ts';
 
 const EXPIRED = 'That sign-in has expired. Please sign in again.';
@@ -30,7 +30,9 @@ export function whilePending(
     const user = parked && (await findUser(services.db.read, { id: parked.user.id }));
     if (user && credentialsAreUnchanged(user, parked.user)) return handler(ctx, { ...parked, attempt, user });
 
-    const sentence = parked ? SESSION_REFUSALS[user?.deactivated_at ? 'deactivated' : 'credentials_changed'] : EXPIRED;
+    const sentence = parked
+      ? SESSION_REFUSALS[user && !isActive(user, services.clock()) ? 'deactivated' : 'credentials_changed']
+      : EXPIRED;
     if (ctx.is('json')) throw new Problem(401, 'unauthenticated', sentence);
     backToLogin(ctx, sentence, parked?.next);
   };

@@ -22,3 +22,19 @@ export function isPublic(publicPaths: readonly string[], uri: string): boolean {
   const path = publicPaths.length > 0 ? clearPath(uri) : undefined;
   return path !== undefined && publicPaths.some((open) => open === '/' || path === open || path.startsWith(`${open}/`));
 }
+
+/** As the most forgiving server would read it: in any letter case, and without dots or spaces at a segment's end. */
+export function foldPath(path: string): string {
+  const cased = /^[!-~]*$/.test(path) ? path : path.normalize('NFKC').replaceAll('İ', 'i').toUpperCase();
+  return `${cased
+    .toLowerCase()
+    .replace(/[.\s]+(?=\/|$)/g, '')
+    .replace(/\/$/, '')}/`;
+}
+
+/** What rules are matched against, by its start. Undefined for a path that must be held against every rule. */
+export function pathForRules(uri: string): string | undefined {
+  const path = clearPath(uri);
+  // A server that decodes before it looks for the query would end the path at these.
+  return path === undefined || /[?#]/.test(path.normalize('NFKC')) ? undefined : foldPath(path);
+}

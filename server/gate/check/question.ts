@@ -1,0 +1,30 @@
+import type { Principal } from '../../core/principal.ts';
+import type { Services } from '../../http/services.ts';
+import { type AccessDecision, decideAccess } from '../../identity/apps/access.ts';
+import type { AppRequest } from './credentials.ts';
+
+const OVERRIDE_HEADER = /^x.(http.method(.override)?|method.override)$/;
+
+/** Frameworks let a header or the query stand in for the method. */
+function methodsOf({ method, methodIsUnknown, uri, req: { headers } }: AppRequest): string[] | undefined {
+  if (methodIsUnknown) return undefined;
+  const named = [method];
+  for (const name in headers) if (OVERRIDE_HEADER.test(name)) named.push(...String(headers[name]).split(','));
+  const query = uri.indexOf('?');
+  if (query !== -1) named.push(...new URLSearchParams(uri.slice(query)).getAll('_method'));
+  return named.map((name) => name.trim().toUpperCase());
+}
+
+/** Puts a request to `decideAccess`, working out only what this app asks about. */
+export function accessFor(services: Services, request: AppRequest, principal: Principal | undefined): AccessDecision {
+  const { app, uri, req } = request;
+  const hasRules = app.ruleDemands.length > 0;
+  const needsIp = app.networks !== undefined || (hasRules && app.ruleDemands.some(({ hasNetwork }) => hasNetwork));
+  return decideAccess(app, principal, {
+    now: services.clock(),
+    uri,
+    methods: hasRules && app.ruleDemands.some(({ methods }) => methods) ? methodsOf(request) : undefined,
+    ip: needsIp ? services.clientOf(req).ip : undefined,
+    secondFactor: principal?.hasShownSecondFactor ?? false,
+  });
+}

@@ -1,0 +1,149 @@
+import { createClaims } from '../../config/instance/apps.ts';
+import { appSchema } from '../../config/instance/schema.ts';
+import type { AppSettings, Settings } from '../../config/settings.ts';
+import type { Core } from '../../core/core.ts';
+import { sha256 } from '../../core/secrets.ts';
+import { readState } from '../../core/state.ts';
+import type { Db } from '../../db/query.ts';
+import type { AppRow } from '../../db/tables.ts';
+import { type App, type AppOrigin, toApp } from './app.ts';
+import { panelProblem } from './panel-limits.ts';
+
+/** One from the database that is not in force. */
+export interface OffApp {
+  id: string;
+  name: string;
+  why: string;
+}
+
+/** All apps at one moment. */
+export interface Apps {
+  all: readonly App[];
+  off: readonly OffApp[];
+  origins: ReadonlySet<string>;
+  byName(name: string | undefined): App | undefined;
+  /** By a `Host` header's value. The port plays no part: each app has a host name of its own. */
+  byHost(host: string | undefined): App | undefined;
+}
+
+export interface AppRegistry {
+  /** Replaced whole. An app that has not changed stays the same object, so what hangs on it stays too. */
+  readonly current: Apps;
+  /** Call after a change, before replying. Other processes follow within a second. */
+  refresh(): Promise<void>;
+  /** `prepare` runs now, and before each later snapshot comes into force. */
+  beforeUse(prepare: (apps: Apps) => void | Promise<void>): Promise<void>;
+}
+
+export interface CoreWithApps extends Core {
+  apps: AppRegistry;
+}
+
+/** A stored app, or why it cannot be used. Nothing in the database may stop the start. */
+export function parseStoredApp(row: AppRow): AppSettings | string {
+  try {
+    const { data, error } = appSchema.safeParse({ ...JSON.parse(row.settings), name: row.name });
+    const wrong = data
+      ? panelProblem(data)
+      : { key: error.issues[0]?.path.join('.'), problem: error.issues[0]?.message };
+    return data && !wrong ? data : `Its ${wrong?.key || 'entry'} ${wrong?.problem}`;
+  } catch {
+    return 'Its stored settings cannot be read.';
+  }
+}
+
+function indexed(all: App[], off: OffApp[]): Apps {
+  const names = new Map(all.map((app) => [app.name, app]));
+  const hosts = new Map(all.flatMap((app) => [[app.hostname, app] as const, [new URL(app.url).host, app] as const]));
+  // A proxy names Gatehouse the same way in every check.
+  let lastStranger: string | undefined;
+  return {
+    all,
+    off,
+    origins: new Set(all.map(({ url }) => url)),
+    byName: (name) => names.get(name ?? ''),
+    byHost(host) {
+      if (host === undefined || host === lastStranger) return undefined;
+      const app = hosts.get(host) ?? hosts.get(host.toLowerCase().replace(/:\d*$/, ''));
+      if (!app) lastStranger = host;
+      return app;
+    },
+  };
+}
+
+/** The file's apps, then those of the database whose name and host are still free. */
+export async function readApps(db: Db, settings: Settings, fromFile: AppSettings[], earlier?: Apps): Promise<Apps> {
+  const icons = new Map((await db('app_icons').select('id', 'hash')).map(({ id, hash }) => [id, hash]));
+  const claim = createClaims(settings.serverUrl);
+  // A reload may come from a command that does not know this server's own address.
+  const origins = fromFile
+    .filter((app) => !claim(app))
+    .map(
+      (app): AppOrigin => ({ source: 'file', settings: app, iconVersion: app.icon && sha256(app.icon).slice(0, 12) }),
+    );
+  const off: OffApp[] = [];
+  for (const row of await db('apps').orderBy(['created_at', 'id'])) {
+    const { id, name } = row;
+    const stored = parseStoredApp(row);
+    const clash = typeof stored === 'string' ? undefined : claim(stored);
+    if (typeof stored === 'string') off.push({ id, name, why: stored });
+    else if (clash)
+      off.push({ id, name, why: `Its ${clash.key} ${clash.problem} What instance.yaml says comes first.` });
+    else origins.push({ source: 'panel', settings: stored, id, iconVersion: icons.get(id) });
+  }
+
+  const all: App[] = [];
+  const fingerprint = (app: AppOrigin): string => JSON.stringify([app.id, app.iconVersion, app.settings]);
+  for (const origin of origins) {
+    const known = earlier?.byName(origin.settings.name);
+    all.push(known && fingerprint(known) === fingerprint(origin) ? known : await toApp(db, settings, origin));
+  }
+  return indexed(all, off);
+}
+
+export async function openRegistry({ db, settings, cache, log }: Core): Promise<AppRegistry> {
+  const preparations: ((apps: Apps) => void | Promise<void>)[] = [];
+  let fromFile = settings.apps;
+  // The versions before the rows, so that a change in between is noticed next time.
+  let seen = await readState(db.read);
+  let turn = Promise.resolve();
+
+  /** What `gatehouse reload` checked, and not the file itself, which may be half typed again by now. */
+  async function reloadedApps(): Promise<AppSettings[]> {
+    const row = await db.read('applied_file').first('apps');
+    try {
+      return appSchema.array().parse(JSON.parse(row?.apps ?? ''));
+    } catch {
+      log.error("a reload's apps cannot be read by this release, so the earlier ones stay in force");
+      return fromFile;
+    }
+  }
+
+  async function catchUp(): Promise<void> {
+    const state = await readState(db.read);
+    if (state.apps_version === seen.apps_version) return;
+    if (state.reloads !== seen.reloads) fromFile = await reloadedApps();
+    const apps = await readApps(db.read, settings, fromFile, registry.current);
+    for (const prepare of preparations) await prepare(apps);
+    registry.current = apps;
+    seen = state;
+  }
+
+  function inTurn(work: () => Promise<void>): Promise<void> {
+    const done = turn.then(work);
+    turn = done.catch(() => undefined);
+    return done;
+  }
+
+  const registry = {
+    current: await readApps(db.read, settings, fromFile),
+    refresh: () => inTurn(catchUp),
+    beforeUse: (prepare: (typeof preparations)[number]): Promise<void> =>
+      inTurn(async () => {
+        preparations.push(prepare);
+        await prepare(registry.current);
+      }),
+  };
+  cache.follow(async ({ apps_version }) => (apps_version === seen.apps_version ? undefined : registry.refresh()));
+  return registry;
+}

@@ -1,0 +1,87 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type Instance, otherSettingsOf } from '../../config/instance/instance.ts';
+import { appSchema, toDocument } from '../../config/instance/schema.ts';
+import type { AppSettings } from '../../config/settings.ts';
+import type { Core } from '../../core/core.ts';
+import type { Actor, Refused } from '../../core/principal.ts';
+import { listed } from '../../core/text.ts';
+import type { Db } from '../../db/query.ts';
+import { auditApp, changeApps } from './changes.ts';
+import type { CoreWithApps } from './registry.ts';
+
+/** How instance.yaml differs from what is in force: apps by name, and other settings by key. */
+export interface FileChanges {
+  added: string[];
+  changed: string[];
+  removed: string[];
+  needRestart: string[];
+}
+
+interface InForce {
+  apps: readonly AppSettings[];
+  others: Record<string, unknown>;
+}
+
+export function compareFile(file: Instance, inForce: InForce): FileChanges {
+  const [before, after] = [inForce.apps, file.apps].map(
+    (apps) => new Map(apps.map((app) => [app.name, toDocument(app)])),
+  );
+  const names = file.apps.map(({ name }) => name);
+  return {
+    added: names.filter((name) => !before?.has(name)),
+    changed: names.filter((name) => before?.has(name) && !isDeepStrictEqual(before.get(name), after?.get(name))),
+    removed: inForce.apps.map(({ name }) => name).filter((name) => !after?.has(name)),
+    needRestart: Object.entries(otherSettingsOf(file))
+      .filter(([key, value]) => key in inForce.others && !isDeepStrictEqual(value ?? null, inForce.others[key] ?? null))
+      .map(([key]) => key),
+  };
+}
+
+/** Such as "wiki is new and ops is gone". Empty if no app differs. */
+export function appChangesInWords({ added, changed, removed }: FileChanges): string {
+  const each = (names: string[], what: string): string[] => names.map((name) => `${name} is ${what}`);
+  return listed([...each(added, 'new'), ...each(changed, 'changed'), ...each(removed, 'gone')]);
+}
+
+/** What the latest start or reload applied. Undefined before the first. */
+export async function appliedFile(db: Db): Promise<InForce | undefined> {
+  const row = await db('applied_file').first();
+  try {
+    return row && { apps: appSchema.array().parse(JSON.parse(row.apps)), others: JSON.parse(row.other_settings) };
+  } catch {
+    return undefined;
+  }
+}
+
+async function storeApplied(tx: Db, { apps, others }: InForce): Promise<void> {
+  const other_settings = JSON.stringify(others, (_key, value) => value ?? null);
+  const row = { id: 1, apps: JSON.stringify(apps.map(toDocument)), other_settings };
+  await tx('applied_file').insert(row).onConflict('id').merge();
+}
+
+/** Lets a later reload say what it changes. It puts nothing in force in other processes. */
+export async function recordStart({ db, settings, log }: Core): Promise<void> {
+  await db
+    .write((tx) => storeApplied(tx, { apps: settings.apps, others: otherSettingsOf(settings) }))
+    .catch((err: unknown) => log.warn({ err }, 'cannot record the settings that the server started with'));
+}
+
+/** Has every running process apply the apps of a file that has passed its check. */
+export function reloadApps(
+  core: CoreWithApps,
+  actor: Actor,
+  file: Instance,
+): Promise<({ ok: true } & FileChanges) | Refused<'token_not_allowed'>> {
+  return changeApps(core, actor, async (change) => {
+    const inForce = (await appliedFile(change.tx)) ?? { apps: [], others: {} };
+    const changes = compareFile(file, inForce);
+    await storeApplied(change.tx, { apps: file.apps, others: inForce.others });
+    await change.tx('state').increment('reloads');
+    await change.audit('apps.reloaded', null, { apps: file.apps.length });
+    for (const name of [...changes.added, ...changes.changed, ...changes.removed]) {
+      const [before, after] = [inForce.apps, file.apps].map((apps) => apps.find((app) => app.name === name));
+      await auditApp(change, 'file', before, after);
+    }
+    return { ok: true as const, ...changes };
+  });
+}

@@ -1,0 +1,48 @@
+import { commit } from '../../core/commit.ts';
+import type { Core } from '../../core/core.ts';
+import type { Actor, Refused } from '../../core/principal.ts';
+import { randomId } from '../../core/secrets.ts';
+import { isoTime } from '../../core/time.ts';
+import type { User } from '../../core/user.ts';
+import type { AccessRequestRow, UserRow } from '../../db/tables.ts';
+import { findUser, whereActive } from '../users/users.ts';
+
+export const MAX_REASON_LENGTH = 500;
+
+export function toRequest({ id, user_id, app, reason, created_at }: AccessRequestRow): object {
+  return { id, user_id, app, reason, created_at: isoTime(created_at) };
+}
+
+/** One open request for each person and app. Returns the admins, who are to be told. */
+export function askForAccess(
+  core: Core,
+  actor: Actor,
+  user: User,
+  app: string,
+  reason: string,
+): Promise<{ ok: true; admins: UserRow[] } | Refused<'already_asked'>> {
+  return commit(core, actor, async (change) => {
+    const { tx, now } = change;
+    const match = { user_id: user.id, app };
+    if (await tx('access_requests').where(match).first('id')) return { ok: false, reason: 'already_asked' };
+    // The entry first: it throws if the person has been deleted meanwhile.
+    await change.audit('access.requested', user.email, { app, note: reason || undefined });
+    await tx('access_requests').insert({ ...match, id: randomId(), reason, created_at: now });
+    return { ok: true, admins: await whereActive(tx('users').where({ role: 'admin' }), now) };
+  });
+}
+
+export function declineRequest(
+  core: Core,
+  actor: Actor,
+  id: string,
+): Promise<{ ok: true; user: UserRow; app: string } | Refused<'not_found'>> {
+  return commit(core, actor, async (change) => {
+    const request = await change.tx('access_requests').where({ id }).first();
+    const user = request && (await findUser(change.tx, { id: request.user_id }));
+    if (!request || !user) return { ok: false, reason: 'not_found' };
+    await change.tx('access_requests').where({ id }).delete();
+    await change.audit('access.declined', user.email, { app: request.app });
+    return { ok: true, user, app: request.app };
+  });
+}

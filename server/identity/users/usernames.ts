@@ -1,0 +1,46 @@
+import type { Db } from '../../db/query.ts';
+import type { UserRow } from '../../db/tables.ts';
+
+export const USERNAME = /^(?=.{1,40}$)[a-z0-9]+([._-][a-z0-9]+)*$/;
+/** Apps come with a superuser of such a name, which admin@ at any domain must not become. */
+const RESERVED = ['admin', 'administrator', 'root'];
+const MAX_BASE_LENGTH = 32;
+const TRIED_AT_ONCE = 100;
+
+type Owner = Pick<UserRow, 'email' | 'role'>;
+
+function plainName(email: string): string {
+  const letters = email.slice(0, email.indexOf('@')).normalize('NFKD').replace(/\p{M}/gu, '').toLowerCase();
+  const plain = letters.replace(/[^a-z0-9]+/g, (signs) => (/^[._]$/.test(signs) ? signs : '-'));
+  return plain.slice(0, MAX_BASE_LENGTH).replace(/^[._-]|[._-]$/g, '') || 'user';
+}
+
+/** The names to try for someone, from the `first`: ada, ada2, ada3 and so on. */
+export function usernamesFor({ email, role }: Owner, first: number, count: number): string[] {
+  const base = plainName(email);
+  const names = Array.from({ length: count }, (_, index) => (first + index === 1 ? base : `${base}${first + index}`));
+  return names.filter((name) => role === 'admin' || !RESERVED.includes(name));
+}
+
+/** One that nobody has ever had: an app may still keep an earlier owner's data under it. */
+export async function unusedUsername(tx: Db, owner: Owner): Promise<string> {
+  for (let first = 1, count = 2; ; first += count, count = TRIED_AT_ONCE) {
+    const names = usernamesFor(owner, first, count);
+    const used = await tx('usernames').whereIn('id', names).pluck('id');
+    const unused = names.find((name) => !used.includes(name));
+    if (unused) return unused;
+  }
+}
+
+export async function recordUsername(tx: Db, userId: string, username: string): Promise<void> {
+  await tx('usernames').insert({ id: username, user_id: userId }).onConflict('id').merge();
+}
+
+/** For people from an earlier release's backup, or whom such a replica added during an upgrade. */
+export async function fillMissingUsernames(tx: Db): Promise<void> {
+  for (const user of await tx('users').whereNull('username').orderBy(['created_at', 'id'])) {
+    const username = await unusedUsername(tx, user);
+    await tx('users').where({ id: user.id }).update({ username });
+    await recordUsername(tx, user.id, username);
+  }
+}
