@@ -5,6 +5,8 @@ import type { Role } from '../config/settings.ts';
 /** A person, in the shape that the API and the library hand out. */
 export interface User {
   id: string;
+  /** A service account is always a guest, and has no way in but its app tokens. */
+  kind: 'person' | 'service';
   email: string;
   name: string;
   role: Role;

@@ -9,6 +9,7 @@ export type Method = SessionMethod | 'token';
 
 export interface UserRow {
   id: string;
+  kind: 'person' | 'service';
   email: string;
   name: string;
   role: Role;
@@ -125,6 +126,8 @@ export interface TokenRow {
   second_factor_at: number | null;
   last_seen_at: number | null;
   expires_at: number | null;
+  /** When the mail about its coming expiry was sent. */
+  expiry_mailed_at: number | null;
 }
 
 export interface LinkRow {

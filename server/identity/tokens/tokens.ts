@@ -95,6 +95,7 @@ export function createToken(
       second_factor_at: maker?.second_factor_at ?? null,
       last_seen_at: null,
       expires_at,
+      expiry_mailed_at: null,
     };
     await tx('tokens').insert(row);
     await change.audit('token.created', user.email, { id, name, app, expires_at: isoTime(expires_at) });

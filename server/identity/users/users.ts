@@ -17,6 +17,7 @@ export const MAX_GROUPS = 50;
 export interface NewUser {
   /** Already normalised. */
   email: string;
+  kind?: User['kind'];
   name?: string;
   role?: Role;
   groups?: string[];
@@ -42,6 +43,7 @@ export function whereActive<Selected>(query: Query<UserRow, Selected>, now: numb
 export function toUser(row: UserRow, now: number): User {
   return {
     id: row.id,
+    kind: row.kind,
     email: row.email,
     name: row.name,
     role: row.role,
@@ -88,6 +90,7 @@ export async function insertUser(change: Change, fields: NewUser): Promise<UserR
   const username = fields.username ?? (await unusedUsername(change.tx, { email: fields.email, role }));
   const row: UserRow = {
     id: randomUUID(),
+    kind: fields.kind ?? 'person',
     email: fields.email,
     name: [...name].slice(0, MAX_NAME_LENGTH).join(''),
     role,
