@@ -37,6 +37,7 @@ async function withUser(
     const row = await findUser(core.db.read, { email });
     if (!row)
       throw new Error(`Nobody has the address ${email} in ${describeDatabase(settings)}. Run: gatehouse users list`);
+    if (row.kind === 'service') throw new Error(`${email} is a service account. Manage it at /admin/service-accounts.`);
     await work(core, toUser(row, core.clock()));
   });
 }
@@ -67,7 +68,9 @@ function table(users: User[]): string {
 
 export async function list(settings: Settings, { json }: { json?: boolean }): Promise<void> {
   const exists = databaseExists(settings);
-  const rows = exists ? await withCore(settings, ({ db }) => db.read('users').orderBy('email')) : [];
+  const rows = exists
+    ? await withCore(settings, ({ db }) => db.read('users').where({ kind: 'person' }).orderBy('email'))
+    : [];
   if (rows.length === 0)
     remark(exists ? 'There are no users yet. Run: gatehouse users add EMAIL' : noDatabase(settings));
   const users = rows.map((row) => toUser(row, Date.now()));

@@ -75,10 +75,19 @@ export function isMailedAsWritten(email: string): boolean {
   return written.length === ascii.length && written.every(isSame);
 }
 
+/** RFC 2606 keeps `.invalid` out of the DNS, so nobody has a mailbox there. */
+export const SERVICE_DOMAIN = 'service.invalid';
+
+/** In any spelling that an app might take for that domain, such as with full-width letters. */
+export function isServiceAddress(email: string): boolean {
+  return domainToASCII(domainOf(email)) === SERVICE_DOMAIN;
+}
+
 /** Why a normalised address that someone typed cannot be given to a new account, if it cannot. */
 export function newEmailProblem(email: string): string | undefined {
   const local = email.slice(0, email.indexOf('@'));
   const domain = domainOf(email);
+  if (isServiceAddress(email)) return `Addresses at ${SERVICE_DOMAIN} are kept for service accounts.`;
   if (local.split('.').includes(''))
     return 'The part before the @ cannot begin or end with a dot, or have two in a row.';
   if (/\p{Default_Ignorable_Code_Point}/u.test(email)) return 'The address has an invisible character. Type it again.';

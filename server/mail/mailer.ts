@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Transporter } from 'nodemailer';
 import nunjucks from 'nunjucks';
 import pLimit from 'p-limit';
-import { isMailedAsWritten } from '../config/emails.ts';
+import { isMailedAsWritten, isServiceAddress } from '../config/emails.ts';
 import { VIEWS_DIR } from '../config/package.ts';
 import type { MailSettings, Settings } from '../config/settings.ts';
 import type { Logger } from '../core/log.ts';
@@ -111,6 +111,7 @@ export function createMailer(settings: MailSettings, { name: siteName, serverUrl
 
   return {
     send(mail) {
+      if (isServiceAddress(mail.to)) return;
       if (!isMailedAsWritten(mail.to))
         return log.error(
           { to: mail.to },

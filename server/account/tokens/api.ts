@@ -5,9 +5,9 @@ import { notFound } from '../../http/errors/problem.ts';
 import { guarded, refuseToken } from '../../http/guards/guards.ts';
 import { actorOf } from '../../http/guards/visitor.ts';
 import { jsonInput, queryInput } from '../../http/request/input.ts';
+import { NO_SUCH_TOKEN, tokenProblem, tokenRequest } from '../../http/request/new-token.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { createToken, revokeToken, tokenPageOf } from '../../identity/tokens/tokens.ts';
-import { NO_SUCH_TOKEN, tokenProblem, tokenRequest } from './request.ts';
 
 const listQuery = z.object(pagingFields(creationPosition));
 

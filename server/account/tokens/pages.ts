@@ -6,10 +6,10 @@ import { actorOf } from '../../http/guards/visitor.ts';
 import { confirmedRoute } from '../../http/pages/confirm.ts';
 import { renderPage, renderRefusal } from '../../http/pages/render.ts';
 import { fieldErrors, formField } from '../../http/request/input.ts';
+import { DEFAULT_DAYS, NO_SUCH_TOKEN, tokenProblem, tokenRequest } from '../../http/request/new-token.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { appsOpenTo } from '../../identity/apps/access.ts';
 import { createToken, revokeToken, tokensOf } from '../../identity/tokens/tokens.ts';
-import { DEFAULT_DAYS, NO_SUCH_TOKEN, tokenProblem, tokenRequest } from './request.ts';
 
 const VIEW = 'account/tokens/list';
 

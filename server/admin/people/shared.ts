@@ -44,7 +44,7 @@ export function orRefuse<Done extends { ok: true }>(outcome: Done | Refused<Refu
 /** The person whom the path names. */
 export async function personAt(services: Services, ctx: Context): Promise<UserRow> {
   const row = await findUser(services.db.read, { id: ctx.params.id ?? '' });
-  if (!row) throw refusalProblem('not_found');
+  if (row?.kind !== 'person') throw refusalProblem('not_found');
   return row;
 }
 

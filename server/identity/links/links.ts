@@ -37,7 +37,7 @@ export function issuePasswordLink(
 ): Promise<{ ok: true; url: string; user: User } | Refused<'not_found' | 'deactivated'>> {
   return commit(core, actor, async (change) => {
     const user = await findUser(change.tx, { id: userId });
-    if (!user) return { ok: false, reason: 'not_found' };
+    if (user?.kind !== 'person') return { ok: false, reason: 'not_found' };
     if (!isActive(user, change.now)) return { ok: false, reason: 'deactivated' };
     await change.tx('links').where({ user_id: userId }).whereNot({ purpose: 'sign-in' }).delete();
     await change.tx('users').where({ id: userId, invited_at: null }).update({ invited_at: change.now });

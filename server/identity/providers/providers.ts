@@ -6,7 +6,7 @@ import { randomId } from '../../core/secrets.ts';
 import type { Db } from '../../db/query.ts';
 import type { ProviderMethod, UserRow } from '../../db/tables.ts';
 import { endSessions } from '../sessions/sessions.ts';
-import { domainIsListed, findUser, insertUser, isActive } from '../users/users.ts';
+import { domainIsListed, findUser, insertUser, isActive, isKeptForServices } from '../users/users.ts';
 
 /** An account at Google or another OpenID provider that signs a person in. */
 export interface ProviderLink {
@@ -74,7 +74,7 @@ async function join(
   const { method, issuer, subject, email, name } = person;
   const refused = (reason: ProviderRefusal): ProviderAdmission => ({ ok: false, reason, target: email });
   if (email === undefined) return refused('unverified_address');
-  if (isOutside(email, domains)) return refused('domain_not_allowed');
+  if (isOutside(email, domains) || (await isKeptForServices(tx, email))) return refused('domain_not_allowed');
 
   const existing = await findUser(tx, { email });
   // Anyone can have an account at a provider, so only an allowlist makes a stranger a newcomer.

@@ -4,7 +4,7 @@ import { commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Client, Refused } from '../../core/principal.ts';
 import type { Db } from '../../db/query.ts';
-import { domainIsListed, findUser, insertUser, isActive } from '../users/users.ts';
+import { domainIsListed, findUser, insertUser, isActive, isKeptForServices } from '../users/users.ts';
 import { loadSession } from './jwt.ts';
 import { liveSessions, openSession, sessionPrincipal } from './sessions.ts';
 
@@ -24,6 +24,7 @@ export type AccessRefusal = 'signed_out' | 'domain_not_allowed' | 'deactivated' 
 export type Admission = Lookup<Refused<AccessRefusal> & { email?: string }>;
 
 async function storedRefusal(db: Db, now: number, id: string, email: string): Promise<AccessRefusal | undefined> {
+  if (await isKeptForServices(db, email)) return 'domain_not_allowed';
   const user = await findUser(db, { email });
   if (user && !isActive(user, now)) return 'deactivated';
   return (await db('assertions').where({ id }).whereNotNull('barred_at').first('id')) ? 'signed_out' : undefined;

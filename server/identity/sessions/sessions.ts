@@ -47,7 +47,7 @@ export async function openSession(core: Core, change: Change, proof: Proof, clie
   const { tx, now } = change;
   const { method, assertion } = proof;
   const user = await findUser(tx, { id: proof.user.id });
-  if (!user || !isActive(user, now) || !credentialsAreUnchanged(user, proof.user)) {
+  if (user?.kind !== 'person' || !isActive(user, now) || !credentialsAreUnchanged(user, proof.user)) {
     const reason = user && !isActive(user, now) ? 'deactivated' : 'credentials_changed';
     core.deferred.refused({ method, reason, target: proof.user.email, ip: client.ip });
     return { ok: false, reason };

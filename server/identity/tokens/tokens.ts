@@ -77,11 +77,13 @@ export function createToken(
     if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
     const user = await findUser(tx, { id: userId });
     if (!user || !isActive(user, now)) return { ok: false, reason: 'deactivated' };
+    if (user.kind === 'service' && app === null) throw new Error('A service account has tokens for apps only.');
     if ((await liveTokenIds(tx, now, userId)).length >= MAX_LIVE_TOKENS)
       return { ok: false, reason: 'too_many_tokens' };
 
+    // The owner's own session or, for a service account, the admin's.
     const maker = await tx('sessions')
-      .where({ id: actor.admittedAs?.credentialId ?? '', user_id: userId })
+      .where({ id: actor.admittedAs?.credentialId ?? '' })
       .first();
     const { id, secretHash, text } = mintCredential();
     const expires_at = days === null ? null : now + days * DAY;

@@ -30,6 +30,7 @@ export type ChangeRefusal =
   | 'email_taken'
   | 'username_taken'
   | 'guest_admin'
+  | 'service_account'
   | 'last_admin'
   | 'own_account'
   | 'token_not_allowed';
@@ -41,6 +42,7 @@ export const CHANGE_REFUSALS: Record<ChangeRefusal, string> = {
   email_taken: 'Someone with that address already has an account.',
   username_taken: 'Someone else has that username.',
   guest_admin: 'A guest cannot be an admin. Choose another role, or make them a member.',
+  service_account: 'That is a service account. Only its name, groups, grants and tokens can be changed.',
   last_admin: 'This is the last active admin with no end date. Make someone else such an admin first.',
   own_account: 'You cannot deactivate or delete your own account, or give it an end date. Ask another admin.',
   token_not_allowed:
@@ -103,6 +105,8 @@ function gainsAdmin(row: UserRow, next: UserRow): boolean {
 
 async function refusalOf(change: Change, row: UserRow, next: UserRow): Promise<ChangeRefusal | undefined> {
   const { actor } = change;
+  if (row.kind === 'service' && !isDeepStrictEqual(next, { ...row, name: next.name, groups: next.groups }))
+    return 'service_account';
   const isRenamed = next.username !== row.username;
   if (actor.tokenId && (gainsAdmin(row, next) || isRenamed)) return 'token_not_allowed';
   if (next.guest_since !== null && next.role === 'admin') return 'guest_admin';

@@ -43,7 +43,7 @@ export async function listUsers(
   { q, role, group, status, limit, cursor }: UserFilter & Paging<string>,
 ): Promise<Page<User>> {
   const now = clock();
-  const query = db.read('users');
+  const query = db.read('users').where({ kind: 'person' });
   if (q) whereContains(query, ['email', 'name'], q);
   // Admins are few and their index finds them. For any other role, reading in order beats sorting the whole team.
   if (role) query.whereRaw(role === 'admin' ? 'role = ?' : "role || '' = ?", [role]);

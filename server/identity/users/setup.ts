@@ -57,9 +57,9 @@ async function makeAdmin({ settings }: Core, change: Change, fields: NewUser): P
   return findUser(change.tx, { id: existing.id });
 }
 
-/** An account that exists may become the admin, whatever its address. */
+/** A person who has an account may become the admin, whatever its address. */
 async function emailProblem({ db }: Core, email: string): Promise<string | undefined> {
-  return (await findUser(db.read, { email })) ? undefined : newEmailProblem(email);
+  return (await findUser(db.read, { email }))?.kind === 'person' ? undefined : newEmailProblem(email);
 }
 
 export async function checkSetupToken(core: Core, token: string, ip: string): Promise<{ ok: true } | SetupRefusal> {

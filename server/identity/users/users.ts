@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { domainOf, twinOf } from '../../config/emails.ts';
+import { domainOf, isServiceAddress, twinOf } from '../../config/emails.ts';
 import type { Role } from '../../config/settings.ts';
 import type { Change } from '../../core/commit.ts';
 import { randomId } from '../../core/secrets.ts';
@@ -72,6 +72,11 @@ export async function spellingsOf(db: Db, email: string): Promise<string[]> {
   return accounts.length > 1 ? [email] : [email, twin];
 }
 
+/** Whether nobody may sign in as this address, or be given it. Release 0.1.0 let people have one, and they keep it. */
+export async function isKeptForServices(db: Db, email: string): Promise<boolean> {
+  return isServiceAddress(email) && (await findUser(db, { email }))?.kind !== 'person';
+}
+
 /** Nobody has used the account yet, so a first way in is no news to its owner. */
 export function isNewcomer(user: UserRow): boolean {
   return user.password_hash === null && user.last_sign_in_at === null;
@@ -84,6 +89,9 @@ export function domainIsListed(email: string, domains: readonly string[]): boole
 
 /** The caller has checked, in this same change, that the address is free. */
 export async function insertUser(change: Change, fields: NewUser): Promise<UserRow> {
+  // Each caller refuses this in its own words. One that forgets must fail, and not hand a person a bot's address.
+  if (isServiceAddress(fields.email) !== (fields.kind === 'service'))
+    throw new Error(`${fields.email} cannot be the address of this kind of user.`);
   const name = cleanName(fields.name ?? '') || fields.email.slice(0, fields.email.indexOf('@'));
   const groups = [...new Set(fields.groups)];
   const role = fields.role ?? 'analyst';

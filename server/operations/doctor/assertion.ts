@@ -4,7 +4,7 @@ import type { Settings } from '../../config/settings.ts';
 import { inspect } from '../../db/connect.ts';
 import { type Db, typed } from '../../db/query.ts';
 import type { Assertion } from '../../identity/sessions/cloudflare.ts';
-import { domainIsListed, findUser, isActive } from '../../identity/users/users.ts';
+import { domainIsListed, findUser, isActive, isKeptForServices } from '../../identity/users/users.ts';
 import { duration, type RejectionReason, type Verdict, verifyAssertion } from '../../sign-in/cloudflare/verify.ts';
 import { type Check, findings } from './check.ts';
 
@@ -29,6 +29,8 @@ const FIXES: Record<RejectionReason, string> = {
 };
 
 async function checkAccount(db: Db, { id }: Assertion, email: string, accepted: string): Promise<Check> {
+  if (await isKeptForServices(db, email))
+    return failed(`It is valid, but ${email} is an address for service accounts.`, 'Sign in to Access as a person.');
   const user = await findUser(db, { email });
   if (user && !isActive(user, Date.now()))
     return failed(

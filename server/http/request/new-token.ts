@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import { Problem } from '../../http/errors/problem.ts';
 import type { AppRegistry } from '../../identity/apps/registry.ts';
 import { SESSION_REFUSALS } from '../../identity/sessions/sessions.ts';
 import { MAX_LIVE_TOKENS, type NewToken, type TokenRefusal } from '../../identity/tokens/tokens.ts';
 import { nameField } from '../../identity/users/fields.ts';
+import { Problem } from '../errors/problem.ts';
 
 export const NO_SUCH_TOKEN = 'You have no such token. It may have been revoked already.';
 export const DEFAULT_DAYS = 90;
