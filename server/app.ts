@@ -20,7 +20,7 @@ export function createApp(services: Services, access: Access | undefined, router
   app.use(browserSession(services, app));
   app.use(views(services));
   app.use(knownRoutesOnly(router));
-  app.use(body());
+  app.use(body(router));
   app.use(csrf());
   app.use(router.routes());
   return app;

@@ -2,11 +2,12 @@ import type { IncomingMessage } from 'node:http';
 import type { Transform } from 'node:stream';
 import { createBrotliDecompress, createUnzip } from 'node:zlib';
 import { bodyParser } from '@koa/bodyparser';
-import type { Middleware } from 'koa';
+import type { Middleware, Next } from 'koa';
 import { isSafeMethod } from '../browser/cross-origin.ts';
 import { invalidInput, Problem } from '../errors/problem.ts';
+import type { Context, Routes } from '../services.ts';
 
-const MAX_BODY_BYTES = 64 * 1024;
+export const MAX_BODY_BYTES = 64 * 1024;
 const BODY_TIMEOUT_MS = 30_000;
 const DECOMPRESSORS = new Map<string | undefined, () => Transform>([
   ['gzip', createUnzip],
@@ -18,8 +19,9 @@ export function hasBody({ headers }: IncomingMessage): boolean {
   return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
 }
 
-function tooLarge(): Problem {
-  return new Problem(413, 'body_too_large', 'The request body is larger than the limit of 64 KiB.');
+export function tooLarge(maxBytes: number): Problem {
+  const limit = maxBytes % 2 ** 20 === 0 ? `${maxBytes / 2 ** 20} MiB` : `${Math.floor(maxBytes / 1024)} KiB`;
+  return new Problem(413, 'body_too_large', `The request body is larger than the limit of ${limit}.`);
 }
 
 /**
@@ -34,36 +36,53 @@ function decompressed(req: IncomingMessage): Transform | undefined {
   return Object.assign(req.pipe(stream), { headers: {} });
 }
 
-export function body(): Middleware {
+/** Reads JSON or a URL-encoded form into `ctx.request.body`. */
+export async function readPlainBody(ctx: Context, maxBytes: number, timeoutMs: number): Promise<void> {
+  const { req } = ctx;
+  if (Number(ctx.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
+  if (isSafeMethod(ctx.method)) return;
   const parse = bodyParser({
     enableTypes: ['json', 'form'],
-    jsonLimit: MAX_BODY_BYTES,
-    formLimit: MAX_BODY_BYTES,
+    jsonLimit: maxBytes,
+    formLimit: maxBytes,
     // The parser's own message would quote the body, which may hold a password.
     onError(error) {
       throw (error as { status?: number }).status === 413
-        ? tooLarge()
+        ? tooLarge(maxBytes)
         : invalidInput('The request body is not a readable JSON object or form.');
     },
   });
-  return async (ctx, next) => {
-    const { req } = ctx;
-    if (Number(ctx.headers['content-length']) > MAX_BODY_BYTES) throw tooLarge();
-    if (isSafeMethod(ctx.method)) return next();
-    // The server sets no deadline of its own, since proxied uploads may take hours.
-    const deadline = setTimeout(() => req.destroy(), BODY_TIMEOUT_MS);
-    const plain = decompressed(req);
-    let parsed = false;
-    try {
-      await parse(plain ? Object.create(ctx, { req: { value: plain } }) : ctx, async () => {
-        parsed = true;
-      });
-    } finally {
-      clearTimeout(deadline);
-      // Left half read, it would hold up the next request on a proxy's connection.
-      req.unpipe().resume();
-      plain?.destroy();
-    }
-    if (parsed) await next();
+  // The server sets no deadline of its own, since proxied uploads may take hours.
+  const deadline = setTimeout(() => req.destroy(), timeoutMs);
+  const plain = decompressed(req);
+  let parsed = false;
+  try {
+    await parse(plain ? Object.create(ctx, { req: { value: plain } }) : ctx, async () => {
+      parsed = true;
+    });
+  } finally {
+    clearTimeout(deadline);
+    // Left half read, it would hold up the next request on a proxy's connection.
+    req.unpipe().resume();
+    plain?.destroy();
+  }
+  if (!parsed) throw invalidInput('The sender left before the request body was read.');
+}
+
+export type BodyReader = (ctx: Context, next: Next) => Promise<void>;
+
+/** The reader that `uploadRoute` left on the handler of the first route to match. */
+function ownReader(router: Routes, ctx: Context): BodyReader | undefined {
+  const route = router.match(ctx.path, ctx.method).pathAndMethod.find((layer) => layer.methods.length > 0);
+  return (route?.stack.at(-1) as { readBody?: BodyReader } | undefined)?.readBody;
+}
+
+export function body(router: Routes): Middleware {
+  return async (koaContext, next) => {
+    const ctx = koaContext as Context;
+    const readBody = ctx.method === 'POST' ? ownReader(router, ctx) : undefined;
+    if (readBody) return readBody(ctx, next);
+    await readPlainBody(ctx, MAX_BODY_BYTES, BODY_TIMEOUT_MS);
+    await next();
   };
 }
