@@ -64,8 +64,12 @@ export interface AppSettings extends Conditions {
   icon?: string;
   /** An origin, as `URL.origin` spells it. */
   url: string;
-  /** An origin. Set only where Gatehouse is the proxy. */
+  /** An origin, or `unix://` and a path. Set only where Gatehouse is the proxy. */
   upstream?: string;
+  /** Sent as `Host`. */
+  upstream_host?: string;
+  /** PEM text. In instance.yaml also the name of a file, until that has been read. */
+  upstream_certificate?: string;
   /** Absent admits everyone who is signed in and is no guest. */
   allow?: Allow;
   /** Decoded paths that start with `/` and, but for `/` itself, do not end with one. */

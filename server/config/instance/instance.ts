@@ -5,6 +5,7 @@ import { errorAt, isPresent, readFailure } from '../text-file.ts';
 import { quote } from '../values.ts';
 import { createClaims, namedFileProblem } from './apps.ts';
 import { instanceSchema } from './schema.ts';
+import { inlineCertificate } from './upstream.ts';
 import { readYamlFile } from './yaml-file.ts';
 
 export type Instance = Pick<
@@ -55,6 +56,8 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
   for (const [index, app] of apps.entries()) {
     const wrong = claim(app) ?? namedFileProblem(app, dirname(path ?? ''));
     if (wrong) throw refuse(['apps', index, wrong.key], wrong.problem);
+    const unusable = inlineCertificate(app, dirname(path ?? ''));
+    if (unusable) throw refuse(['apps', index, 'upstream_certificate'], unusable);
   }
   warnOfSpacedGroups(file?.data, warn);
   return {

@@ -19,6 +19,7 @@ import {
   text,
   wholeNumber,
 } from '../values.ts';
+import { idleUpstreamOption, upstreamKeys } from './upstream.ts';
 
 export const MAX_APPS = 1000;
 export const MAX_RULES = 50;
@@ -127,7 +128,7 @@ export const appKeys = mapping({
   description: description.optional(),
   icon: displayName.optional(),
   url: origin,
-  upstream: origin.optional(),
+  ...upstreamKeys,
   allow: allowOrEveryone.optional(),
   ...conditions,
   public: oneOrMany(path).nullish(),
@@ -143,6 +144,10 @@ export const appSchema = appKeys
   .refine(({ url, upstream }) => upstream !== url, {
     path: ['upstream'],
     error: 'is the same as url, a loop. Use the address the app listens on.',
+  })
+  .superRefine((app, context) => {
+    const idle = idleUpstreamOption(app);
+    if (idle) context.addIssue({ code: 'custom', ...idle });
   })
   .transform(
     ({ allow, public: paths, ...rest }): AppSettings => ({

@@ -61,7 +61,7 @@ export function headersForUpstream({ app, req }: AppRequest, permit: Permit, ip:
   const oneHop = namedByConnection(headers.connection);
   const list = [
     'Host',
-    host,
+    app.upstream_host ?? host,
     'X-Forwarded-For',
     ip,
     'X-Forwarded-Host',

@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { PassThrough } from 'node:stream';
-import type { Dispatcher } from 'undici';
+import type { Dispatcher, Pool } from 'undici';
 import { isSafeMethod } from '../../http/browser/cross-origin.ts';
 import { Problem } from '../../http/errors/problem.ts';
 import { hasBody } from '../../http/request/body.ts';
-import { connectTo, type Upstream } from '../../http/upstream.ts';
+import { connectTo } from '../../http/upstream.ts';
 import type { App } from '../../identity/apps/app.ts';
 import type { Apps } from '../../identity/apps/registry.ts';
 import type { AppRequest } from '../check/credentials.ts';
@@ -34,7 +34,7 @@ function bodyOf(req: IncomingMessage): PassThrough {
 
 export function createProxy(parts: GateParts): AppProxy {
   const { services } = parts;
-  const upstreams = new Map<App, Upstream>();
+  const upstreams = new Map<App, Pool>();
   const ownMark = `gatehouse-${randomUUID()}`;
   const streams = watchOpenStreams(parts);
 
@@ -50,16 +50,15 @@ export function createProxy(parts: GateParts): AppProxy {
 
     const headers = headersForUpstream(request, permit, services.clientOf(req).ip);
     headers.push('CDN-Loop', ownMark);
-    const options: Dispatcher.DispatchOptions & { servername: string } = {
+    const options: Dispatcher.DispatchOptions = {
       method,
       path: uri,
       headers,
       body: hasBody(req) ? bodyOf(req) : null,
-      servername: upstream.servername,
       upgrade: webSocket ? 'websocket' : null,
       headersTimeout: webSocket ? HANDSHAKE_TIMEOUT_MS : 0,
     };
-    const send = (): void => void upstream.pool.dispatch(options, relay);
+    const send = (): void => void upstream.dispatch(options, relay);
     const repeatable = options.body === null && isSafeMethod(method);
     const relay = new Relay(services, request, res, permit, repeatable ? send : undefined);
     streams.all.add(relay);
@@ -74,7 +73,7 @@ export function createProxy(parts: GateParts): AppProxy {
     request: (request, res) => guard(parts, request, res, forward),
     webSocket: (request, res) => guard(parts, request, res, (permit) => forward(permit, res, request, true)),
     retireAllBut(apps) {
-      for (const [app, { pool }] of upstreams) {
+      for (const [app, pool] of upstreams) {
         if (apps.byName(app.name) === app) continue;
         upstreams.delete(app);
         pool.close().catch(() => undefined);
@@ -85,7 +84,7 @@ export function createProxy(parts: GateParts): AppProxy {
     },
     async close() {
       streams.close();
-      await Promise.all([...upstreams.values()].map(({ pool }) => pool.destroy()));
+      await Promise.all([...upstreams.values()].map((pool) => pool.destroy()));
     },
   };
 }

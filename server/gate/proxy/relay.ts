@@ -1,8 +1,10 @@
 import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
 import { type Duplex, pipeline } from 'node:stream';
 import type { Dispatcher } from 'undici';
+import { isBrowser } from '../../http/browser/cross-origin.ts';
 import { Problem } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
+import type { App } from '../../identity/apps/app.ts';
 import type { AppRequest } from '../check/credentials.ts';
 import type { Permit } from '../check/identity-headers.ts';
 import { sendProblem } from '../replies.ts';
@@ -12,6 +14,16 @@ import type { OpenStream } from './open-streams.ts';
 type Controller = Dispatcher.DispatchController;
 
 const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
+/** A proxy in front may merge trailers into the head, where these would overrule what was settled there. */
+const NEVER_A_TRAILER =
+  /^(content-(length|type|encoding|range)|transfer-encoding|trailer|connection|set-cookie|location|.*cache-control)$/;
+
+/** An app that is sent another Host may write it into its redirects, where no visitor could follow. */
+function withPublicLocation({ url, upstream_host }: App, headers: IncomingHttpHeaders): IncomingHttpHeaders {
+  if (!upstream_host || typeof headers.location !== 'string') return headers;
+  const [, host, rest] = /^(?:https?:)?\/\/([^/?#]*)(.*)$/is.exec(headers.location) ?? [];
+  return host?.toLowerCase() === upstream_host ? { ...headers, location: url + rest } : headers;
+}
 
 /** Carries one upstream reply to the visitor, at the pace of the slower of the two. */
 export class Relay implements Dispatcher.DispatchHandler, OpenStream {
@@ -56,7 +68,7 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
 
   onResponseStart(_controller: Controller, status: number, headers: IncomingHttpHeaders): void {
     if (status < 200) return;
-    this.#res.writeHead(status, headersForVisitor(headers));
+    this.#res.writeHead(status, headersForVisitor(withPublicLocation(this.request.app, headers)));
     // These have no body, but may name a length that undici would then miss.
     if (status === 204 || status === 304) this.onResponseEnd();
     // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
@@ -70,7 +82,10 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     this.#res.once('drain', () => controller.resume());
   }
 
-  onResponseEnd(): void {
+  onResponseEnd(_controller?: Controller, trailers?: IncomingHttpHeaders): void {
+    for (const name in trailers) if (NEVER_A_TRAILER.test(name)) delete trailers[name];
+    // Node sends them only where the reply is chunked.
+    if (trailers) this.#res.addTrailers(trailers);
     this.#settled = true;
     this.#res.end();
   }
@@ -81,9 +96,10 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     // From here on undici neither listens to this socket nor reports a failure.
     upstream.on('error', () => undefined);
     try {
-      this.#res
-        .writeHead(101, { ...headersForVisitor(headers), Connection: 'Upgrade', Upgrade: 'websocket' })
-        .flushHeaders();
+      this.#res.writeHead(101, { ...headersForVisitor(headers), Connection: 'Upgrade', Upgrade: 'websocket' });
+      // A 101 takes no write(), and flushHeaders() names no encoding: this keeps the headers' bytes as they came.
+      socket.setDefaultEncoding('latin1');
+      this.#res.flushHeaders();
     } catch (error) {
       upstream.destroy();
       this.#fail((error as NodeJS.ErrnoException).code ?? 'bad handshake');
@@ -114,6 +130,9 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     // The rest of an upload is not worth reading.
     const headers: Record<string, string> = this.request.req.complete ? {} : { Connection: 'close' };
     const detail = `${title} is not answering. Try again in a moment, or tell an admin.`;
-    sendProblem(this.#services, this.#res, new Problem(502, 'upstream_unavailable', detail, headers));
+    // Cloudflare shows a page of its own in place of a 502.
+    const { req, method } = this.request;
+    const status = req.headers['cf-ray'] !== undefined && isBrowser(method, req.headers) ? 503 : 502;
+    sendProblem(this.#services, this.#res, new Problem(status, 'upstream_unavailable', detail, headers));
   }
 }

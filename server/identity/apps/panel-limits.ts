@@ -3,6 +3,7 @@ import { isIP } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import ipaddr from 'ipaddr.js';
 import type { AppProblem } from '../../config/instance/apps.ts';
+import { isPemText, socketPathOf } from '../../config/instance/upstream.ts';
 import type { AppSettings } from '../../config/settings.ts';
 
 // The panel is reachable from the internet and the file is not, so an app from the panel may do less.
@@ -35,6 +36,10 @@ function hostsCalled({ upstream }: AppSettings): [key: AppProblem['key'], host: 
 export function panelProblem(app: AppSettings): AppProblem | undefined {
   if (app.icon !== undefined)
     return { key: 'icon', problem: "names a file, which only instance.yaml may. Upload it on the app's page." };
+  if (socketPathOf(app.upstream ?? ''))
+    return { key: 'upstream', problem: 'names a Unix socket, which only instance.yaml may.' };
+  if (app.upstream_certificate !== undefined && !isPemText(app.upstream_certificate))
+    return { key: 'upstream_certificate', problem: 'names a file, which only instance.yaml may. Paste the PEM text.' };
   const [key] = hostsCalled(app).find(([, host]) => isLinkLocal(host)) ?? [];
   return key && { key, problem: LINK_LOCAL };
 }

@@ -1,15 +1,16 @@
 import type { Settings } from '../../config/settings.ts';
 import { isLoopback } from '../../config/values.ts';
 import { createOutbound } from '../../http/outbound.ts';
+import { checkApps } from './apps.ts';
 import { explainAssertion } from './assertion.ts';
 import { type Check, findings } from './check.ts';
 import { checkDatabase } from './database.ts';
-import { checkClock, checkCloudflare, checkMail, checkProvider, checkUpstream } from './services.ts';
+import { checkClock, checkCloudflare, checkMail, checkProvider } from './services.ts';
 
-function checkSettings({ warnings, serverUrl, apps, mail, google, oidc }: Settings): Check[] {
+function checkSettings({ warnings, serverUrl, mail, google, oidc }: Settings, hasApps: boolean): Check[] {
   const { ok, warning } = findings('settings');
   const checks = warnings.map((message) => warning(message));
-  if (isLoopback(new URL(serverUrl).hostname) && (apps.length > 0 || mail || google || oidc)) {
+  if (isLoopback(new URL(serverUrl).hostname) && (hasApps || mail || google || oidc)) {
     const fix = 'Set SERVER_URL to the address that people type.';
     checks.push(warning(`Links and redirects lead to ${serverUrl}, which works on this machine only.`, fix));
   }
@@ -22,17 +23,25 @@ export async function runChecks(settings: Settings, assertion?: string): Promise
   const providers = (['google', 'oidc'] as const).flatMap((name) =>
     settings[name] ? checkProvider(outbound, settings, name, settings[name]) : [],
   );
-  const [database, cloudflare, ...services] = await Promise.all([
-    checkDatabase(settings),
+  const examined = checkDatabase(settings);
+  const [database, apps, cloudflare, ...services] = await Promise.all([
+    examined,
+    examined.then(({ usable }) => checkApps(settings, usable)),
     checkCloudflare(outbound, settings.cloudflare),
     checkMail(settings),
     ...providers,
-    ...settings.apps.map(checkUpstream),
   ]).finally(outbound.close);
 
   const clock =
     cloudflare.skew === undefined ? checkClock('PostgreSQL', database.skew) : checkClock('Cloudflare', cloudflare.skew);
-  const checks = [...checkSettings(settings), ...database.checks, cloudflare.check, clock, ...services];
+  const checks = [
+    ...checkSettings(settings, apps.length > 0),
+    ...database.checks,
+    cloudflare.check,
+    clock,
+    ...services,
+    ...apps,
+  ];
   if (assertion !== undefined)
     checks.push(
       await explainAssertion(settings, assertion, { keys: cloudflare.keys, databaseUsable: database.usable }),

@@ -1,7 +1,5 @@
-import { request as httpRequest } from 'node:http';
-import { request as httpsRequest } from 'node:https';
 import type { CryptoKey } from 'jose';
-import type { AppSettings, CloudflareSettings, ProviderSettings, Settings } from '../../config/settings.ts';
+import type { CloudflareSettings, ProviderSettings, Settings } from '../../config/settings.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import { causeOf } from '../../db/failures.ts';
 import type { Outbound } from '../../http/outbound.ts';
@@ -12,7 +10,6 @@ import { duration } from '../../sign-in/cloudflare/verify.ts';
 import { discover } from '../../sign-in/oidc/discovery.ts';
 import { type Check, findings } from './check.ts';
 
-const UPSTREAM_WAIT = 5 * SECOND;
 /** Past this, authenticator codes begin to be refused. */
 const SKEW_WARNING = 30 * SECOND;
 /** Past this, assertions are. */
@@ -96,25 +93,4 @@ export async function checkProvider(
     `${provider.issuer} cannot be used: ${discovery.detail}.`,
     `Check ${name.toUpperCase()}_ISSUER, and that this machine may reach it. Behind a proxy, set HTTPS_PROXY.`,
   );
-}
-
-export function checkUpstream({ name, upstream }: AppSettings): Promise<Check> | Check {
-  const { ok, warning, failed } = findings(`app ${name}`);
-  if (!upstream) return ok('It has no upstream: another proxy serves it.');
-  const fix = 'Start the app, or correct its upstream in instance.yaml.';
-  const request = upstream.startsWith('https:') ? httpsRequest : httpRequest;
-  const signal = AbortSignal.timeout(UPSTREAM_WAIT);
-  return new Promise((resolve) => {
-    request(upstream, { method: 'HEAD', agent: false, signal }, (reply) => {
-      const detail = `${upstream} answers with HTTP ${reply.statusCode}.`;
-      // 501 only says that the app does not know HEAD.
-      resolve([500, 502, 503, 504].includes(reply.statusCode ?? 0) ? warning(detail, fix) : ok(detail));
-      reply.destroy();
-    })
-      .on('error', (error) => {
-        const cause = signal.aborted ? `no answer within ${duration(UPSTREAM_WAIT)}` : causeOf(error);
-        resolve(failed(`${upstream} cannot be reached: ${cause}.`, fix));
-      })
-      .end();
-  });
 }

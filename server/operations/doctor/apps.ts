@@ -1,0 +1,57 @@
+import pLimit from 'p-limit';
+import type { AppSettings, Settings } from '../../config/settings.ts';
+import { inspect } from '../../db/connect.ts';
+import { causeOf } from '../../db/failures.ts';
+import { typed } from '../../db/query.ts';
+import type { UpstreamApp } from '../../http/upstream.ts';
+import { readApps } from '../../identity/apps/registry.ts';
+import { type Check, findings } from './check.ts';
+
+/** A thousand apps at once would run out of file descriptors, and be blamed for it. */
+const AT_ONCE = 50;
+/** Not 501, which only says that the app does not know HEAD. */
+const FAILING = [500, 502, 503, 504];
+
+async function checkUpstream(app: AppSettings & UpstreamApp): Promise<Check> {
+  const { name, upstream, source } = app;
+  const { ok, warning, failed } = findings(`app ${name}`);
+  if (!upstream) return ok('It has no upstream: another proxy serves it.');
+  const { probeUpstream } = await import('../../http/upstream.ts');
+  const probe = await probeUpstream(app, upstream);
+  const where = source === 'file' ? 'in instance.yaml' : `at /admin/apps/${name}`;
+  const fix = `Start the app, or correct its upstream ${where}.`;
+
+  if (!probe.ok) {
+    const detail = `${upstream} cannot be reached: ${probe.cause}.`;
+    if (probe.met?.isTrusted !== false) return failed(detail, fix);
+    return failed(
+      `${detail} Its SHA-256 fingerprint is ${probe.met.certificate.fingerprint256}.`,
+      `If that is the app's, ${source === 'file' ? 'name it, or its CA, in upstream_certificate' : 'trust it'} ${where}.`,
+    );
+  }
+  const detail = `${upstream} answers with HTTP ${probe.status}.`;
+  if (probe.wantsHost)
+    return warning(
+      `${detail} It refuses the Host that it is sent.`,
+      `Set upstream_host to ${probe.wantsHost} ${where}.`,
+    );
+  return FAILING.includes(probe.status) ? warning(detail, fix) : ok(detail);
+}
+
+/** The apps that a server starting now would have. Without the database, those of the file. */
+export async function checkApps(settings: Settings, databaseUsable: boolean): Promise<Check[]> {
+  let apps: readonly (AppSettings & UpstreamApp)[] = settings.apps.map((app) => ({ ...app, source: 'file' }));
+  let others: Check[] = [];
+  try {
+    if (databaseUsable) {
+      const { all, off } = await inspect(settings, (db) => readApps(typed(db), settings, settings.apps));
+      apps = all;
+      others = off.map(({ name, why }) =>
+        findings(`app ${name} (panel)`).warning(`It is off. ${why}`, 'Delete it at /admin/apps, or remove the cause.'),
+      );
+    }
+  } catch (error) {
+    others = [findings('apps').failed(`The panel's apps cannot be read: ${causeOf(error)}.`)];
+  }
+  return [...(await pLimit(AT_ONCE).map(apps, checkUpstream)), ...others];
+}
