@@ -18,6 +18,7 @@ tags:
   - { name: Sessions, description: Signing a program in. }
   - { name: Tokens, description: The caller's personal tokens. }
   - { name: People, description: For admins. }
+  - { name: Service accounts, description: For admins. Not in a Koa app that mounts Gatehouse. }
   - { name: Audit, description: For admins. }
   - { name: Operations, description: Not in a Koa app that mounts Gatehouse. }
 
@@ -354,6 +355,187 @@ paths:
           description: "`deactivated`, or `own_account` for the caller themselves."
           content: *problem
 
+  /api/service-accounts:
+    get:
+      operationId: listServiceAccounts
+      tags: [Service accounts]
+      summary: List service accounts, in the order of their addresses
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/User" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+    post:
+      operationId: createServiceAccount
+      tags: [Service accounts]
+      summary: Add a service account
+      description: It is a guest with the role `viewer`, and the address `NAME@service.invalid`.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [name]
+              additionalProperties: false
+              properties:
+                name: { type: string, maxLength: 40, pattern: "^[A-Za-z0-9]+([._-][A-Za-z0-9]+)*$" }
+                groups: { $ref: "#/components/schemas/Groups" }
+      responses:
+        "201":
+          description: The new account.
+          headers:
+            Location: { required: true, schema: { type: string } }
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/User" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "409":
+          description: "`email_taken`: that name is in use."
+          content: *problem
+
+  /api/service-accounts/{id}:
+    parameters:
+      - { name: id, in: path, required: true, schema: { type: string }, description: The account's `id`. }
+    get:
+      operationId: getServiceAccount
+      tags: [Service accounts]
+      summary: Read a service account
+      responses:
+        "200":
+          description: The account.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/User" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+    patch:
+      operationId: updateServiceAccount
+      tags: [Service accounts]
+      summary: Change a service account's name or groups
+      description: Its address and username stay. `groups` replaces the whole list.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                name: { $ref: "#/components/schemas/Name" }
+                groups: { $ref: "#/components/schemas/Groups" }
+      responses:
+        "200":
+          description: The account.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/User" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+    delete:
+      operationId: deleteServiceAccount
+      tags: [Service accounts]
+      summary: Delete a service account, with its tokens and grants
+      responses:
+        "204": { description: Deleted. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+  /api/service-accounts/{id}/tokens:
+    parameters:
+      - { name: id, in: path, required: true, schema: { type: string }, description: The account's `id`. }
+    get:
+      operationId: listServiceAccountTokens
+      tags: [Service accounts]
+      summary: List a service account's tokens, newest first
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/Token" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+    post:
+      operationId: createServiceAccountToken
+      tags: [Service accounts]
+      summary: Make a token for a service account
+      description: Needs a session.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [name, app]
+              additionalProperties: false
+              properties:
+                name: { $ref: "#/components/schemas/Name" }
+                app: { type: string, description: The one app that the token opens. }
+                expires_in_days:
+                  { type: [integer, "null"], minimum: 1, maximum: 3650, default: 90, description: Null for never. }
+      responses:
+        "201":
+          description: The token, with its secret.
+          content:
+            application/json:
+              schema:
+                allOf:
+                  - $ref: "#/components/schemas/Token"
+                  - type: object
+                    required: [token]
+                    properties:
+                      token: { type: string, pattern: "^gth_", description: Shown only this once. }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "409":
+          description: "`too_many_tokens`: the account has 100 live tokens."
+          content: *problem
+
+  /api/service-accounts/{id}/tokens/{token}:
+    parameters:
+      - { name: id, in: path, required: true, schema: { type: string }, description: The account's `id`. }
+      - { name: token, in: path, required: true, schema: { type: string }, description: The token's `id`. }
+    delete:
+      operationId: revokeServiceAccountToken
+      tags: [Service accounts]
+      summary: Revoke a service account's token
+      responses:
+        "204": { description: Revoked. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
   /api/audit:
     get:
       operationId: listAudit
@@ -562,9 +744,10 @@ components:
     NextCursor: { type: [string, "null"], description: Null on the last page. }
     User:
       type: object
-      required: [id, email, name, role, groups, active, created_at, last_sign_in_at]
+      required: [id, kind, email, name, role, groups, active, created_at, last_sign_in_at]
       properties:
         id: { type: string }
+        kind: { type: string, enum: [person, service] }
         email: { $ref: "#/components/schemas/Email" }
         name: { $ref: "#/components/schemas/Name" }
         role: { $ref: "#/components/schemas/Role" }

@@ -11,6 +11,7 @@ import { openRegistry } from './identity/apps/registry.ts';
 import { seedAdmin, setupToken } from './identity/users/setup.ts';
 import { setupIsOpen } from './identity/users/setup-state.ts';
 import { fillMissingUsernames } from './identity/users/usernames.ts';
+import { startExpiryMails } from './mail/expiring-tokens.ts';
 import { createMailer } from './mail/mailer.ts';
 import { createRouter } from './routes.ts';
 import { type Access, createAccess } from './sign-in/cloudflare/access.ts';
@@ -59,10 +60,12 @@ export async function openInstance(
   const access = settings.cloudflare && createAccess(services, settings.cloudflare);
   const router = createRouter(services, access);
   const sweeper = startSweeper(core);
+  const expiryMails = services.mailer && startExpiryMails(core, services.mailer);
 
   let closed: Promise<void> | undefined;
   async function close(): Promise<void> {
     access?.close();
+    await expiryMails?.close();
     await Promise.all([sweeper.close(), services.mailer?.close(), services.outbound.close()]);
     await core.close();
   }

@@ -9,16 +9,17 @@ import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts
 import { PASSWORD, startGatehouse } from './support/gatehouse.ts';
 import { faultsIn, OPERATIONS, spec } from './support/openapi.ts';
 import { ROUTE_ACCESS, registeredRoutes } from './support/route-access.ts';
+import { withServiceAccount } from './support/service-accounts.ts';
 import { startTeam } from './support/team.ts';
 import { addTotp } from './support/totp.ts';
 
 const SETUP_TOKEN = 'a-setup-token-that-is-long-enough-to-be-taken';
 
 /** Calls an operation, expects `status`, and holds the request and the reply against the file. */
-async function call(t, client, name, status, { id = 'none', query = '', body = undefined, headers = {} } = {}) {
+async function call(t, client, name, status, { id = 'none', token = 'none', query = '', body = undefined, headers = {} } = {}) {
   const [method, path] = name.split(' ');
   const { requestBody, parameters = [], responses } = OPERATIONS.get(name);
-  const reply = await client.api(method, path.replace(':id', id) + query, body, headers);
+  const reply = await client.api(method, path.replace(':id', id).replace(':token', token) + query, body, headers);
   const what = `${name} ${status}`;
   t.is(reply.status, status, `${what}: ${reply.text}`);
   const described = responses[status];
@@ -65,7 +66,7 @@ test('a reply with a missing, mistyped or undescribed field does not pass for th
 
 test('every operation succeeds with a reply of the described shape', async (t) => {
   const env = { BOOTSTRAP_TOKEN: SETUP_TOKEN, METRICS_TOKEN };
-  const { browser, newBrowser, signIn } = await startGatehouse(t, { env });
+  const { browser, newBrowser, signIn } = await startGatehouse(t, { env, instance: { apps: [{ name: 'jobs', url: 'http://jobs.test' }] } });
   const untried = new Set(OPERATIONS.keys());
   const succeed = (client, name, status, options = {}) => {
     untried.delete(name);
@@ -102,6 +103,14 @@ test('every operation succeeds with a reply of the described shape', async (t) =
   }
   await succeed(admin, 'GET /api/audit.csv', 200);
 
+  const bots = '/api/service-accounts';
+  const bot = { id: (await succeed(script, `POST ${bots}`, 201, { body: { name: 'ci', groups: ['ops'] } })).id };
+  await succeed(script, `PATCH ${bots}/:id`, 200, { ...bot, body: { name: 'The CI' } });
+  const job = await succeed(admin, `POST ${bots}/:id/tokens`, 201, { ...bot, body: { name: 'job', app: 'jobs' } });
+  for (const path of ['', '/:id', '/:id/tokens']) await succeed(script, `GET ${bots}${path}`, 200, bot);
+  await succeed(script, `DELETE ${bots}/:id/tokens/:token`, 204, { ...bot, token: job.id });
+  await succeed(script, `DELETE ${bots}/:id`, 204, bot);
+
   await succeed(admin, 'DELETE /auth/tokens/:id', 204, { id: token.id });
   await succeed(admin, 'DELETE /api/users/:id/sessions', 204, { id });
   await succeed(admin, 'DELETE /api/users/:id', 204, { id });
@@ -111,11 +120,13 @@ test('every operation succeeds with a reply of the described shape', async (t) =
 });
 
 test('every operation that needs a person refuses as described', async (t) => {
-  const { admin, browser, newBrowser, signedIn, addUser } = await startTeam(t);
+  const { admin, browser, newBrowser, signedIn, addUser, services } = await startTeam(t);
   const { browser: analyst } = await signedIn('alice@example.com');
-  const { id } = await addUser('bob@example.com');
+  const bob = await addUser('bob@example.com');
+  const botId = await withServiceAccount(services, ':id');
   for (const [name, { security, parameters = [], requestBody }] of OPERATIONS) {
     const access = ROUTE_ACCESS.get(name);
+    const id = name.includes('/service-accounts') ? botId : bob.id;
     t.is(security === undefined, access.includes('session'), name);
     if (security) continue;
     await call(t, browser, name, 401);

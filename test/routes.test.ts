@@ -7,6 +7,7 @@ import { bearer, wordsOf } from './support/browser.ts';
 import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts';
 import { PASSWORD } from './support/gatehouse.ts';
 import { ROUTE_ACCESS, registeredRoutes } from './support/route-access.ts';
+import { withServiceAccount } from './support/service-accounts.ts';
 import { startTeam } from './support/team.ts';
 import { addTotp } from './support/totp.ts';
 
@@ -76,6 +77,7 @@ async function startWalk(t, role, start = startWithEveryFeature) {
     if (path === '/auth/gate') return `${path}?app=wiki`;
     const withId = (id) => path.replace(':id', id);
     if (!path.includes(':')) return path;
+    if (path.includes('/service-accounts/')) return withServiceAccount(services, path);
     if (path.startsWith('/account/sessions/')) return withId((await newSession()).credentialId);
     if (path.startsWith('/account/passkeys/')) return withId((await db('passkeys').first()).id);
     if (path.startsWith('/account/providers/'))

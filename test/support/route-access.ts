@@ -73,6 +73,16 @@ const ROUTES_BY_ACCESS = {
     'GET POST /admin/users/:id/delete',
     'GET POST /admin/users/:id/sign-out',
     'GET POST /admin/users/:id/password-link',
+    'GET POST /admin/service-accounts',
+    'GET POST /admin/service-accounts/:id',
+    'POST /admin/service-accounts/:id/grants',
+    'GET POST /admin/service-accounts/:id/grants/:app/end',
+    'GET POST /admin/service-accounts/:id/tokens/:token/revoke',
+    'GET POST /admin/service-accounts/:id/delete',
+    'GET POST /api/service-accounts',
+    'GET PATCH DELETE /api/service-accounts/:id',
+    'GET /api/service-accounts/:id/tokens',
+    'DELETE /api/service-accounts/:id/tokens/:token',
     'GET /admin/tokens',
     'GET POST /admin/tokens/:id/revoke',
     'GET /admin/audit',
@@ -84,7 +94,7 @@ const ROUTES_BY_ACCESS = {
     'GET /api/audit',
     'GET /api/audit.csv',
   ],
-  "an admin's session": ['GET POST /admin/users/:id/reset-second-factor', 'GET POST /admin/users/:id/unlink/:link'],
+  "an admin's session": ['POST /admin/service-accounts/:id/tokens', 'POST /api/service-accounts/:id/tokens', 'GET POST /admin/users/:id/reset-second-factor', 'GET POST /admin/users/:id/unlink/:link'],
 };
 
 /** By "METHOD /path". */

@@ -1,3 +1,4 @@
+import { isServiceAddress } from '../../config/emails.ts';
 import type { Settings } from '../../config/settings.ts';
 import type { AuditAction } from '../../core/audit-actions.ts';
 import { methodNames } from '../../http/pages/templates.ts';
@@ -82,9 +83,10 @@ function fieldsOf(value: unknown): Record<string, unknown> {
 export function describeEntry(settings: Settings, entry: AuditEntry): object {
   const { method, reason, count, before, after, by_token, id: _id, ...rest } = entry.detail;
   const [old, now] = [fieldsOf(before), { ...fieldsOf(after), ...rest }];
+  const title = ACTION_TITLES[entry.action] ?? entry.action;
   return {
     ...entry,
-    title: ACTION_TITLES[entry.action] ?? entry.action,
+    title: entry.target && isServiceAddress(entry.target) ? title.replace(/^Person/, 'Service account') : title,
     isRefusal: entry.action === 'sign_in.refused' || entry.action === 'access.denied',
     method: method && methodNames(settings)[method],
     reason: typeof reason === 'string' && reasonInWords(reason),

@@ -15,6 +15,8 @@ import { personOf } from '../../identity/apps/grants.ts';
 import { listAudit } from '../../identity/audit/log.ts';
 import { secondFactorsOf } from '../../identity/factors/second-factor.ts';
 import { providerLinksOf } from '../../identity/providers/providers.ts';
+import { findServiceAccount } from '../../identity/service-accounts/service-accounts.ts';
+import { serviceAccountPath } from '../service-accounts/pages.ts';
 import { listSessions } from '../../identity/sessions/list.ts';
 import { tokensOf } from '../../identity/tokens/tokens.ts';
 import { updateUser, versionOf } from '../../identity/users/changes.ts';
@@ -100,9 +102,12 @@ export function personRoutes(router: Routes, services: Services): void {
 
   router.get(
     '/admin/users/:id',
-    guarded(services, 'admin', async (ctx) =>
-      renderPage(services, ctx, VIEW, await localsFor(await personAt(services, ctx))),
-    ),
+    guarded(services, 'admin', async (ctx) => {
+      // Lists of tokens and of access link every user here.
+      const bot = services.isServer && (await findServiceAccount(db.read, ctx.params.id ?? ''));
+      if (bot) return ctx.redirect(serviceAccountPath(bot));
+      await renderPage(services, ctx, VIEW, await localsFor(await personAt(services, ctx)));
+    }),
   );
   router.post('/admin/users/:id', guarded(services, 'admin', save));
   router.post('/admin/users/:id/reactivate', guarded(services, 'admin', reactivate));
