@@ -16,7 +16,13 @@ import { addTotp } from './support/totp.ts';
 const SETUP_TOKEN = 'a-setup-token-that-is-long-enough-to-be-taken';
 
 /** Calls an operation, expects `status`, and holds the request and the reply against the file. */
-async function call(t, client, name, status, { id = 'none', token = 'none', query = '', body = undefined, headers = {} } = {}) {
+async function call(
+  t,
+  client,
+  name,
+  status,
+  { id = 'none', token = 'none', query = '', body = undefined, headers = {} } = {},
+) {
   const [method, path] = name.split(' ');
   const { requestBody, parameters = [], responses } = OPERATIONS.get(name);
   const reply = await client.api(method, path.replace(':id', id).replace(':token', token) + query, body, headers);
@@ -66,7 +72,10 @@ test('a reply with a missing, mistyped or undescribed field does not pass for th
 
 test('every operation succeeds with a reply of the described shape', async (t) => {
   const env = { BOOTSTRAP_TOKEN: SETUP_TOKEN, METRICS_TOKEN };
-  const { browser, newBrowser, signIn } = await startGatehouse(t, { env, instance: { apps: [{ name: 'jobs', url: 'http://jobs.test' }] } });
+  const { browser, newBrowser, signIn } = await startGatehouse(t, {
+    env,
+    instance: { apps: [{ name: 'jobs', url: 'http://jobs.test' }] },
+  });
   const untried = new Set(OPERATIONS.keys());
   const succeed = (client, name, status, options = {}) => {
     untried.delete(name);

@@ -198,7 +198,8 @@ test('a week before a token in use expires, its owner or the admins are told, on
     t.is((await open(wiki, used)).status, 200);
   await services.deferred.flush();
 
-  const round = () => Promise.all([gate, replica].map((each) => mailExpiryNotices(each.services, each.services.mailer)));
+  const round = () =>
+    Promise.all([gate, replica].map((each) => mailExpiryNotices(each.services, each.services.mailer)));
   clock.advance(83 * DAY - 5 * MINUTE);
   await round();
   t.deepEqual(await gate.db('tokens').whereNotNull('expiry_mailed_at'), []);

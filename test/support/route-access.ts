@@ -94,7 +94,12 @@ const ROUTES_BY_ACCESS = {
     'GET /api/audit',
     'GET /api/audit.csv',
   ],
-  "an admin's session": ['POST /admin/service-accounts/:id/tokens', 'POST /api/service-accounts/:id/tokens', 'GET POST /admin/users/:id/reset-second-factor', 'GET POST /admin/users/:id/unlink/:link'],
+  "an admin's session": [
+    'POST /admin/service-accounts/:id/tokens',
+    'POST /api/service-accounts/:id/tokens',
+    'GET POST /admin/users/:id/reset-second-factor',
+    'GET POST /admin/users/:id/unlink/:link',
+  ],
 };
 
 /** By "METHOD /path". */

@@ -16,13 +16,13 @@ import { listAudit } from '../../identity/audit/log.ts';
 import { secondFactorsOf } from '../../identity/factors/second-factor.ts';
 import { providerLinksOf } from '../../identity/providers/providers.ts';
 import { findServiceAccount } from '../../identity/service-accounts/service-accounts.ts';
-import { serviceAccountPath } from '../service-accounts/pages.ts';
 import { listSessions } from '../../identity/sessions/list.ts';
 import { tokensOf } from '../../identity/tokens/tokens.ts';
 import { updateUser, versionOf } from '../../identity/users/changes.ts';
 import { groupsField, nameField, roleField } from '../../identity/users/fields.ts';
 import { domainIsListed } from '../../identity/users/users.ts';
 import { describeEntry } from '../audit/wording.ts';
+import { serviceAccountPath } from '../service-accounts/pages.ts';
 import { orRefuse, personAt, personPath, refusalProblem } from './shared.ts';
 
 const VIEW = 'admin/people/person';

@@ -122,7 +122,13 @@ export function serviceAccountPageRoutes(router: Routes, services: Services): vo
     const values = { name: formField(ctx, 'name'), groups: formField(ctx, 'groups') };
     const input = newAccount.safeParse({ ...values, groups: splitList(values.groups) });
     if (!input.success)
-      return renderPage(services, ctx, LIST, { ...(await listing(ctx)), values, errors: fieldErrors(input.error) }, 400);
+      return renderPage(
+        services,
+        ctx,
+        LIST,
+        { ...(await listing(ctx)), values, errors: fieldErrors(input.error) },
+        400,
+      );
     const added = await addServiceAccount(services, actor, input.data);
     if (added.ok)
       return redirectWithFlash(ctx, serviceAccountPath(added.user), 'Added. Give it an app, and then a token.');
