@@ -1,13 +1,34 @@
 import { execFileSync } from 'node:child_process';
+import { mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+
+/** These measure or change something that the whole process shares. */
+const ALONE = ['http/flood'];
+const PROCESSES = 6;
 
 // Compiled once, here, so that no run sees stale code. A loader would cost each test file a second of its own.
 execFileSync(process.execPath, ['node_modules/typescript/bin/tsc', '--project', 'test'], { stdio: 'inherit' });
 
-export default {
+/** Loading and warming up the server costs more than most files' tests, so a whole run shares a few processes. */
+function gatherIntoGroups() {
+  const names = readdirSync('test', { recursive: true })
+    .flatMap((file) => /^(?!e2e|bench)(.*)\.test\.ts$/.exec(file.replaceAll('\\', '/'))?.[1] ?? [])
+    .filter((name) => !ALONE.includes(name))
+    .sort();
+  const shared = Array.from({ length: PROCESSES }, (_, group) => names.filter((_name, index) => index % PROCESSES === group));
+  rmSync('build/groups', { recursive: true, force: true });
+  mkdirSync('build/groups');
+  for (const [index, group] of [...shared, ...ALONE.map((name) => [name])].entries())
+    writeFileSync(`build/groups/${index + 1}.js`, group.map((name) => `import '../test/${name}.test.js';\n`).join(''));
+  return { files: ['build/groups/*.js'] };
+}
+
+const namedFiles = {
   files: ['test/**/*.test.ts', '!test/e2e/**'],
   typescript: { rewritePaths: { 'test/': 'build/test/' }, compile: false },
-  // Each process lives for seconds, which is too short for V8's optimiser to pay for itself.
-  nodeArguments: ['--no-opt'],
+};
+
+export default {
+  ...(process.argv.slice(2).some((word) => /^(\.\/)?test\b/.test(word)) ? namedFiles : gatherIntoGroups()),
   workerThreads: false,
   timeout: '3m',
 };
