@@ -14,7 +14,9 @@ function gatherIntoGroups() {
     .flatMap((file) => /^(?!e2e|bench)(.*)\.test\.ts$/.exec(file.replaceAll('\\', '/'))?.[1] ?? [])
     .filter((name) => !ALONE.includes(name))
     .sort();
-  const shared = Array.from({ length: PROCESSES }, (_, group) => names.filter((_name, index) => index % PROCESSES === group));
+  const shared = Array.from({ length: PROCESSES }, (_, group) =>
+    names.filter((_name, index) => index % PROCESSES === group),
+  );
   rmSync('build/groups', { recursive: true, force: true });
   mkdirSync('build/groups');
   for (const [index, group] of [...shared, ...ALONE.map((name) => [name])].entries())

@@ -1,6 +1,10 @@
 export const ROLES = ['viewer', 'analyst', 'admin'] as const;
 export type Role = (typeof ROLES)[number];
 
+/** What a header in an app's `headers` may hold. */
+export const IDENTITY_FIELDS = ['id', 'email', 'username', 'name', 'role', 'groups'] as const;
+export type IdentityField = (typeof IDENTITY_FIELDS)[number];
+
 export type Environment = Readonly<Record<string, string | undefined>>;
 
 export interface CloudflareSettings {
@@ -70,6 +74,8 @@ export interface AppSettings extends Conditions {
   upstream_host?: string;
   /** PEM text. In instance.yaml also the name of a file, until that has been read. */
   upstream_certificate?: string;
+  /** More identity headers, by name. */
+  headers?: Record<string, IdentityField>;
   /** Absent admits everyone who is signed in and is no guest. */
   allow?: Allow;
   /** Decoded paths that start with `/` and, but for `/` itself, do not end with one. */

@@ -9,8 +9,10 @@ import { MAX_NEXT_LENGTH } from '../http/request/next.ts';
 import type { Services } from '../http/services.ts';
 import type { App } from '../identity/apps/app.ts';
 import { ACCESS_REFUSALS } from '../sign-in/cloudflare/access.ts';
+import { isNavigation, takesBasicChallenge } from './check/clients.ts';
 import type { AppRequest } from './check/credentials.ts';
 import type { Denial } from './check/decide.ts';
+import { EDGE_CACHE_HEADER } from './check/identity-headers.ts';
 
 export const HTML = 'text/html; charset=utf-8';
 
@@ -39,7 +41,8 @@ export function redirect(res: ServerResponse, location: string, cookies: string[
 export function sendProblem(services: Services, res: ServerResponse, problem: Problem, links: PageLink[] = []): void {
   const page = isBrowser('GET', res.req.headers);
   const body = page ? renderErrorPage(services.templates, problem, links) : JSON.stringify(problem);
-  send(res, problem.status, { ...problem.headers, 'Content-Type': page ? HTML : PROBLEM_TYPE }, body);
+  const headers = { ...problem.headers, 'Content-Type': page ? HTML : PROBLEM_TYPE, [EDGE_CACHE_HEADER]: 'no-store' };
+  send(res, problem.status, headers, body);
 }
 
 export function gateUrl(app: App, step: string, next?: string): string {
@@ -57,15 +60,24 @@ function explain(services: Services, { app, req }: AppRequest, denial: Denial): 
     { label: 'See your apps', href: `${serverUrl}/dashboard` },
     { label: 'Sign out', href: gateUrl(app, 'logout') },
   ];
+  // One header for both, since nginx passes on only the first.
+  const challenge = {
+    'WWW-Authenticate': takesBasicChallenge(req.headers) ? `Basic realm="${app.name}", Bearer` : 'Bearer',
+  };
   switch (denial.decision) {
     case 'sign_in':
       return [
-        new Problem(401, 'unauthenticated', `Sign in to ${app.title}, or send a personal token that was made for it.`),
+        new Problem(
+          401,
+          'unauthenticated',
+          `Sign in to ${app.title}, or send a personal token that was made for it.`,
+          challenge,
+        ),
         [{ label: `Sign in to ${app.title}`, href: `${app.url}/` }],
       ];
     case 'bad_token': {
       const detail = `This token does not open ${app.title}. It must be live, and made for this app.`;
-      return [new Problem(401, 'invalid_token', detail), []];
+      return [new Problem(401, 'invalid_token', detail, challenge), []];
     }
     case 'refused':
       return [
@@ -107,8 +119,8 @@ export function sendDenial(
 ): void {
   const { app, method, uri, req } = request;
   const stepUp = denial.decision === 'second_factor' && denial.principal.method !== 'token';
-  if ((denial.decision === 'sign_in' || stepUp) && isBrowser(method, req.headers))
-    send(res, redirectStatus, { Location: startUrl(app, returnPath(uri), stepUp) });
+  if ((denial.decision === 'sign_in' || stepUp) && isNavigation(method, req.headers))
+    send(res, redirectStatus, { Location: startUrl(app, returnPath(uri), stepUp), [EDGE_CACHE_HEADER]: 'no-store' });
   else sendProblem(services, res, ...explain(services, request, denial));
 }
 

@@ -19,6 +19,7 @@ import {
   text,
   wholeNumber,
 } from '../values.ts';
+import { gateKeys } from './gate.ts';
 import { idleUpstreamOption, upstreamKeys } from './upstream.ts';
 
 export const MAX_APPS = 1000;
@@ -129,6 +130,7 @@ export const appKeys = mapping({
   icon: displayName.optional(),
   url: origin,
   ...upstreamKeys,
+  ...gateKeys,
   allow: allowOrEveryone.optional(),
   ...conditions,
   public: oneOrMany(path).nullish(),

@@ -18,11 +18,38 @@ export interface AppRequest {
   req: IncomingMessage;
 }
 
-export function personalToken({ req }: AppRequest): string | undefined {
+const GATE_COOKIE = /^\s*((__Host-)?gatehouse_(app|nonce)|CF_Authorization)\s*=/i;
+
+/** The password of a Basic header, if it is one of our tokens. Any other is the app's own. */
+export function basicToken(authorization: string | undefined): string | undefined {
+  if (authorization === undefined || !/^basic\s/i.test(authorization)) return undefined;
+  const pair = Buffer.from(authorization.slice('basic'.length), 'base64').toString('latin1');
+  const colon = pair.indexOf(':');
+  return colon !== -1 && pair.startsWith(TOKEN_PREFIX, colon + 1) ? pair.slice(colon + 1).trim() : undefined;
+}
+
+export function holdsToken(authorization: string): boolean {
+  return /^bearer\s+gth_/i.test(authorization) || basicToken(authorization) !== undefined;
+}
+
+/** A `Cookie` header, less what an app could replay. */
+export function withoutGateCookies(header = ''): string {
+  return header
+    .split(';')
+    .filter((pair) => !GATE_COOKIE.test(pair))
+    .join(';')
+    .trim();
+}
+
+export function personalToken(request: AppRequest, apps: Apps): string | undefined {
+  const { req } = request;
   const own = req.headers['x-gatehouse-token'];
   if (typeof own === 'string' && own !== '') return own;
   const bearer = bearerToken(req);
-  return bearer?.startsWith(TOKEN_PREFIX) ? bearer : undefined;
+  if (bearer?.startsWith(TOKEN_PREFIX)) return bearer;
+  // A browser that has once been given a Basic password sends it by itself, at any site's bidding.
+  const basic = basicToken(req.headers.authorization);
+  return basic !== undefined && laxCookieWouldTravel(request, apps) ? basic : undefined;
 }
 
 export function appCookieName({ secure }: App): string {

@@ -6,7 +6,7 @@ import { isAdmitted } from '../../identity/apps/access.ts';
 import type { App } from '../../identity/apps/app.ts';
 import type { AppRequest } from './credentials.ts';
 import { ANONYMOUS, type Permit, writePermit } from './identity-headers.ts';
-import { accessFor } from './question.ts';
+import { accessFor, isOpenToAll } from './question.ts';
 import type { SigningKey } from './signing-key.ts';
 import type { Unidentified, Visitors } from './visitors.ts';
 
@@ -42,6 +42,13 @@ export function createDecider(services: Services, visitors: Visitors, signingKey
     return permit;
   }
 
+  function publicPermit(request: AppRequest, visitor?: Principal): Permit {
+    if (request.app.ruleDemands.length === 0 || isOpenToAll(services, request)) return ANONYMOUS;
+    // An open stream is checked again for this person only if a rule asked for them.
+    const principal = accessFor(services, request, undefined).allowed ? undefined : visitor;
+    return { ...ANONYMOUS, principal, isOpenToAll: false };
+  }
+
   function deny({ app, req }: AppRequest, denial: Denial & { principal?: Principal }): Denial {
     const { decision: reason, principal } = denial;
     // A session that is asked for its second factor has not been refused yet.
@@ -59,9 +66,7 @@ export function createDecider(services: Services, visitors: Visitors, signingKey
     if ('decision' in visitor && visitor.decision === 'bad_token') return visitor;
     const { allowed, reason } = accessFor(services, request, principal);
     if (allowed && reason !== 'public' && principal) return permitFor(request, principal);
-    // An open stream is checked again for this person only if a rule asked for them.
-    if (allowed)
-      return principal && !accessFor(services, request, undefined).allowed ? { ...ANONYMOUS, principal } : ANONYMOUS;
+    if (allowed) return publicPermit(request, principal);
     if (reason === 'network') return deny(request, { decision: reason, principal });
     if ('decision' in visitor) return visitor;
     const decision = reason === 'rule' || reason === 'second_factor' ? reason : 'not_admitted';
@@ -76,7 +81,7 @@ export function createDecider(services: Services, visitors: Visitors, signingKey
       if (!app) throw unknownApp();
       request.app = app;
       const outcome = await decideOnVisitor(request).catch((error: unknown) => {
-        if (isUnavailable(error) && accessFor(services, request, undefined).allowed) return ANONYMOUS;
+        if (isUnavailable(error) && accessFor(services, request, undefined).allowed) return publicPermit(request);
         throw error;
       });
       if (apps.current.byHost(app.hostname) === app) return outcome;

@@ -1,8 +1,10 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import { NO_STORE } from '../../http/browser/cookies.ts';
 import { notFound, Problem } from '../../http/errors/problem.ts';
+import { type AppRequest, basicToken, holdsToken, withoutGateCookies } from './credentials.ts';
 import { unknownApp } from './decide.ts';
 import { type GateParts, guard } from './guard.ts';
-import type { Permit } from './identity-headers.ts';
+import { EDGE_CACHE_HEADER, IDENTITY_HEADERS, type Permit } from './identity-headers.ts';
 
 export const CHECK_PATH = '/auth/verify/';
 
@@ -30,17 +32,47 @@ function forwardQuestion(headers: IncomingHttpHeaders): Question {
   };
 }
 
-function readQuestion({ url = '', headers }: IncomingMessage): Question {
-  // Caddy sends the visitor's query along.
-  const query = url.indexOf('?');
-  const route = url.slice(CHECK_PATH.length, query === -1 ? undefined : query);
-  if (route === 'forward') return forwardQuestion(headers);
-  if (route === 'nginx') return nginxQuestion(headers);
-  throw notFound('The checks are /auth/verify/nginx and /auth/verify/forward.');
+/** A check always answers with every header: some proxies keep the visitor's own where one is missing. */
+function checkReply({ decision, forUpstream, isOpenToAll }: Permit, { app, req }: AppRequest): string[] {
+  const identity =
+    decision === 'allowed'
+      ? forUpstream
+      : [...IDENTITY_HEADERS, ...Object.keys(app.headers ?? {})].flatMap((name) => [name, '']);
+  // No proxy can look into a Basic header for itself.
+  const hasBasicToken = req.headers.authorization !== undefined && req.headersDistinct.authorization?.some(basicToken);
+  return [
+    ...identity,
+    ...['X-Gatehouse-Basic', hasBasicToken ? 'token' : ''],
+    ...[EDGE_CACHE_HEADER, isOpenToAll ? '' : 'no-store'],
+    ...['X-Gatehouse-Set-Cookie', ''],
+    ...['Cache-Control', NO_STORE, 'Content-Length', '0'],
+  ];
 }
 
-function allow(permit: Permit, res: ServerResponse): void {
-  res.writeHead(200, permit.forCheck).end();
+function allow(permit: Permit, res: ServerResponse, request: AppRequest): void {
+  res.writeHead(200, checkReply(permit, request)).end();
+}
+
+/** Traefik puts these two in the place of the visitor's, and removes one that is left out. */
+function allowForTraefik(permit: Permit, res: ServerResponse, request: AppRequest): void {
+  const { cookie, authorization } = request.req.headers;
+  const reply = checkReply(permit, request);
+  const ownCookies = withoutGateCookies(cookie);
+  if (ownCookies) reply.push('Cookie', ownCookies);
+  if (authorization && !holdsToken(authorization)) reply.push('Authorization', authorization);
+  res.writeHead(200, reply).end();
+}
+
+const ROUTES = new Map([
+  ['nginx', { read: nginxQuestion, onPermit: allow }],
+  ['forward', { read: forwardQuestion, onPermit: allow }],
+  ['traefik', { read: forwardQuestion, onPermit: allowForTraefik }],
+]);
+
+function routeName({ url = '' }: IncomingMessage): string {
+  // Caddy sends the visitor's query along.
+  const query = url.indexOf('?');
+  return url.slice(CHECK_PATH.length, query === -1 ? undefined : query);
 }
 
 export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerResponse): void {
@@ -55,12 +87,24 @@ export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerR
     );
     throw new Problem(403, 'untrusted_proxy', 'Only the addresses in TRUSTED_PROXIES may ask for a check.');
   }
-  const { host, uri, method, redirectStatus } = readQuestion(req);
+  const name = routeName(req);
+  const route = ROUTES.get(name);
+  if (!route) throw notFound('The checks are /auth/verify/nginx, /auth/verify/forward and /auth/verify/traefik.');
+  const { host, uri, method, redirectStatus } = route.read(req.headers);
+  const askedAt = apps.byHost(req.headers.host);
+  // Its reply repeats the request's cookies, which would show a script on the app's host those that are HttpOnly.
+  if (name === 'traefik' && askedAt) throw notFound("Ask this check at Gatehouse's own address, not at an app's.");
   const app = apps.byHost(host);
   // A script on one app's host must not be able to ask for another app's headers.
-  if (!app || (apps.byHost(req.headers.host) ?? app) !== app) {
+  if (!app || (askedAt ?? app) !== app) {
     services.warnSparingly('unknown app', { host: host?.slice(0, 255) }, 'refused a check for a host that is no app');
     throw unknownApp();
   }
-  guard(parts, { app, method: method || 'GET', methodIsUnknown: !method, uri, req }, res, allow, redirectStatus);
+  guard(
+    parts,
+    { app, method: method || 'GET', methodIsUnknown: !method, uri, req },
+    res,
+    route.onPermit,
+    redirectStatus,
+  );
 }

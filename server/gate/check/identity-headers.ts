@@ -2,7 +2,6 @@ import { SignJWT } from 'jose/jwt/sign';
 import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
-import { NO_STORE } from '../../http/browser/cookies.ts';
 import type { App } from '../../identity/apps/app.ts';
 import type { SigningKey } from './signing-key.ts';
 
@@ -18,25 +17,20 @@ export const IDENTITY_HEADERS = [
   'X-Gatehouse-Assertion',
 ];
 
-/** Lets a request through, with its headers written out in advance as flat lists of names and values. */
+/** Lets a request through, with its headers written out in advance as a flat list of names and values. */
 export interface Permit {
   decision: 'allowed' | 'public';
   /** Whom the request was let through for. The app is told only if the decision is `allowed`. */
   principal?: Principal;
   forUpstream: readonly string[];
-  forCheck: string[];
+  /** Whether anybody at all would be let through in the same way, so that a shared cache may keep the reply. */
+  isOpenToAll: boolean;
 }
 
-function checkReply(headers: readonly string[]): string[] {
-  return [...headers, 'Cache-Control', NO_STORE, 'Content-Length', '0'];
-}
+export const ANONYMOUS: Permit = { decision: 'public', forUpstream: [], isOpenToAll: true };
 
-/** A check always answers with every header: some proxies keep the visitor's own where one is missing. */
-export const ANONYMOUS: Permit = {
-  decision: 'public',
-  forUpstream: [],
-  forCheck: checkReply(IDENTITY_HEADERS.flatMap((name) => [name, ''])),
-};
+/** With no word from the origin, Cloudflare keeps a file for hours and hands it to anyone. Browsers ignore this header. */
+export const EDGE_CACHE_HEADER = 'Cloudflare-CDN-Cache-Control';
 
 function headerText(text: string): string {
   return text.replace(/[^ -~]+|%/gu, encodeURIComponent);
@@ -53,7 +47,9 @@ export async function writePermit(core: Core, key: SigningKey, app: App, princip
     .setIssuedAt(now)
     .setExpirationTime(now + JWT_LIFETIME / SECOND)
     .sign(key.privateKey);
-  const values = [email, email, name, role, groups.join(','), jwt].map(headerText);
+  const fields = { id, email, username, name, role, groups: groups.join(',') };
+  const values = [email, email, name, role, fields.groups, jwt].map(headerText);
   const forUpstream = IDENTITY_HEADERS.flatMap((header, index) => [header, values[index] ?? '']);
-  return { decision: 'allowed', principal, forUpstream, forCheck: checkReply(forUpstream) };
+  for (const [header, field] of Object.entries(app.headers ?? {})) forUpstream.push(header, headerText(fields[field]));
+  return { decision: 'allowed', principal, forUpstream, isOpenToAll: false };
 }

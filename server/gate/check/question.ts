@@ -15,6 +15,13 @@ function methodsOf({ method, methodIsUnknown, uri, req: { headers } }: AppReques
   return named.map((name) => name.trim().toUpperCase());
 }
 
+/** Whether a stranger on any network would be let through. */
+export function isOpenToAll({ clock }: Services, request: AppRequest): boolean {
+  const { app, uri } = request;
+  const methods = app.ruleDemands.length > 0 ? methodsOf(request) : undefined;
+  return decideAccess(app, undefined, { now: clock(), uri, methods, ip: 'in no network', secondFactor: false }).allowed;
+}
+
 /** Puts a request to `decideAccess`, working out only what this app asks about. */
 export function accessFor(services: Services, request: AppRequest, principal: Principal | undefined): AccessDecision {
   const { app, uri, req } = request;

@@ -39,7 +39,7 @@ export function createVisitors(services: Services, access: Access | undefined): 
 
   function recognise(request: AppRequest): Principal | undefined {
     const { app } = request;
-    const token = personalToken(request);
+    const token = personalToken(request, apps.current);
     if (token !== undefined) return cache.peek(tokenKey(token, app.name));
 
     const [cookie, another] = appCookies(request);
@@ -65,7 +65,7 @@ export function createVisitors(services: Services, access: Access | undefined): 
 
   async function identify(request: AppRequest): Promise<Principal | Unidentified> {
     const { app, req } = request;
-    const token = personalToken(request);
+    const token = personalToken(request, apps.current);
     if (token !== undefined) return (await principalFromToken(services, token, app.name)) ?? { decision: 'bad_token' };
 
     const session = await cookieSession(request);
@@ -80,7 +80,7 @@ export function createVisitors(services: Services, access: Access | undefined): 
 
   function refresh(request: AppRequest, { method, credentialId }: Principal): Promise<Principal | undefined> {
     if (method !== 'token') return currentSession(services, credentialId);
-    return principalFromToken(services, personalToken(request) ?? '', request.app.name);
+    return principalFromToken(services, personalToken(request, apps.current) ?? '', request.app.name);
   }
 
   return { recognise, identify, cookieSession, refresh };

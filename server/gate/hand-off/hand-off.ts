@@ -3,7 +3,6 @@ import type { Principal } from '../../core/principal.ts';
 import { randomSecret, sameSecret, sha256 } from '../../core/secrets.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../../core/time.ts';
 import { cookieLine, readCookie } from '../../http/browser/cookies.ts';
-import { isBrowser } from '../../http/browser/cross-origin.ts';
 import { Problem } from '../../http/errors/problem.ts';
 import { guarded, refuseToken } from '../../http/guards/guards.ts';
 import { stepUpPath } from '../../http/paths.ts';
@@ -13,6 +12,7 @@ import { decideAccess } from '../../identity/apps/access.ts';
 import { type App, asksForSecondFactor } from '../../identity/apps/app.ts';
 import { type AttemptKind, beginAttempt, readAttempt, spendAttempt } from '../../identity/sessions/attempts.ts';
 import { loadSession, signSessionJwt } from '../../identity/sessions/jwt.ts';
+import { isNavigation } from '../check/clients.ts';
 import { type AppRequest, appCookieName, nonceCookieName } from '../check/credentials.ts';
 import type { GateParts } from '../check/guard.ts';
 import { gateUrl, redirect, returnPath, sendDenial, sendProblem } from '../replies.ts';
@@ -47,7 +47,7 @@ export const start: Step = async (parts, request, query, res) => {
   const { app, req } = request;
   const next = returnPath(query.get('next'));
   // Any page could otherwise have its readers' browsers fill the table with <img> tags.
-  if (!isBrowser(request.method, req.headers)) return sendDenial(services, res, request, { decision: 'sign_in' });
+  if (!isNavigation(request.method, req.headers)) return sendDenial(services, res, request, { decision: 'sign_in' });
   const visitor = await visitors.identify(request);
   const stepUp = query.has('step_up');
   if (!('decision' in visitor) && !(stepUp && !visitor.hasShownSecondFactor)) {

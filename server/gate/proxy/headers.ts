@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
-import type { AppRequest } from '../check/credentials.ts';
-import { IDENTITY_HEADERS, type Permit } from '../check/identity-headers.ts';
+import { claimsIdentity } from '../../http/request/claimed-identity.ts';
+import { type AppRequest, holdsToken, withoutGateCookies } from '../check/credentials.ts';
+import { EDGE_CACHE_HEADER, type Permit } from '../check/identity-headers.ts';
 
 const HOP_BY_HOP = new Set([
   'connection',
@@ -14,16 +15,12 @@ const HOP_BY_HOP = new Set([
   'upgrade',
 ]);
 
+const EDGE_CACHE_KEY = EDGE_CACHE_HEADER.toLowerCase();
+
+/** Beside every header that claims an identity, which takes in what an app could replay. */
 const WITHHELD = new Set([
   ...HOP_BY_HOP,
-  ...IDENTITY_HEADERS.map((name) => name.toLowerCase()),
-  // What an app could replay elsewhere.
-  'x-gatehouse-token',
-  'cf-access-jwt-assertion',
-  'cf-access-token',
-  'cf-access-client-secret',
   // What an app might believe, though anyone can write it.
-  'cf-access-authenticated-user-email',
   'forwarded',
   'x-real-ip',
   'true-client-ip',
@@ -37,12 +34,10 @@ const WITHHELD = new Set([
   'expect',
 ]);
 
-const GATE_COOKIE = /^\s*((__Host-)?gatehouse_(app|nonce)|CF_Authorization)\s*=/i;
-
 /** Servers that map headers to variables cannot tell `Remote_User` or `remote.user` from `Remote-User`. */
-function isWithheld(lowerName: string): boolean {
+function isWithheld(lowerName: string, ownNames: string[]): boolean {
   const folded = /^[a-z0-9-]*$/.test(lowerName) ? lowerName : lowerName.replace(/[^a-z0-9]/g, '-');
-  return WITHHELD.has(folded) || folded.startsWith('x-forwarded-');
+  return WITHHELD.has(folded) || claimsIdentity(folded) || ownNames.includes(folded);
 }
 
 /** The headers that `Connection` names are for one hop only, too. */
@@ -59,6 +54,7 @@ export function headersForUpstream({ app, req }: AppRequest, permit: Permit, ip:
   const { rawHeaders, headers } = req;
   const host = headers.host ?? app.hostname;
   const oneHop = namedByConnection(headers.connection);
+  const ownNames = app.headers ? Object.keys(app.headers).map((name) => name.toLowerCase()) : [];
   const list = [
     'Host',
     app.upstream_host ?? host,
@@ -74,25 +70,22 @@ export function headersForUpstream({ app, req }: AppRequest, permit: Permit, ip:
     const name = rawHeaders[index] ?? '';
     const value = rawHeaders[index + 1] ?? '';
     const lowerName = name.toLowerCase();
-    if (lowerName === 'cookie' || isWithheld(lowerName) || oneHop.includes(lowerName)) continue;
-    if (lowerName !== 'authorization' || !/^bearer\s+gth_/i.test(value)) list.push(name, value);
+    if (lowerName === 'cookie' || isWithheld(lowerName, ownNames) || oneHop.includes(lowerName)) continue;
+    if (lowerName !== 'authorization' || !holdsToken(value)) list.push(name, value);
   }
-  const cookies = headers.cookie
-    ?.split(';')
-    .filter((pair) => !GATE_COOKIE.test(pair))
-    .join(';')
-    .trim();
+  const cookies = withoutGateCookies(headers.cookie);
   if (cookies) list.push('Cookie', cookies);
   list.push(...permit.forUpstream);
   return list;
 }
 
-export function headersForVisitor(headers: IncomingHttpHeaders): OutgoingHttpHeaders {
+export function headersForVisitor(headers: IncomingHttpHeaders, permit: Permit): OutgoingHttpHeaders {
   const oneHop = namedByConnection(headers.connection);
   const kept: OutgoingHttpHeaders = {};
   for (const name in headers) {
     if (name !== 'content-length' && !HOP_BY_HOP.has(name) && !oneHop.includes(name)) kept[name] = headers[name];
   }
+  if (!permit.isOpenToAll) kept[EDGE_CACHE_KEY] = 'no-store';
   // Last, because Node re-encodes a Content-Disposition that comes after it, and then refuses its own result.
   if (headers['content-length'] !== undefined) kept['content-length'] = headers['content-length'];
   return kept;

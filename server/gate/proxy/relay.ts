@@ -68,7 +68,7 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
 
   onResponseStart(_controller: Controller, status: number, headers: IncomingHttpHeaders): void {
     if (status < 200) return;
-    this.#res.writeHead(status, headersForVisitor(withPublicLocation(this.request.app, headers)));
+    this.#res.writeHead(status, headersForVisitor(withPublicLocation(this.request.app, headers), this.permit));
     // These have no body, but may name a length that undici would then miss.
     if (status === 204 || status === 304) this.onResponseEnd();
     // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
@@ -96,7 +96,11 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     // From here on undici neither listens to this socket nor reports a failure.
     upstream.on('error', () => undefined);
     try {
-      this.#res.writeHead(101, { ...headersForVisitor(headers), Connection: 'Upgrade', Upgrade: 'websocket' });
+      this.#res.writeHead(101, {
+        ...headersForVisitor(headers, this.permit),
+        Connection: 'Upgrade',
+        Upgrade: 'websocket',
+      });
       // A 101 takes no write(), and flushHeaders() names no encoding: this keeps the headers' bytes as they came.
       socket.setDefaultEncoding('latin1');
       this.#res.flushHeaders();
