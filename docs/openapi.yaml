@@ -19,6 +19,7 @@ tags:
   - { name: Tokens, description: The caller's personal tokens. }
   - { name: People, description: For admins. }
   - { name: Service accounts, description: For admins. Not in a Koa app that mounts Gatehouse. }
+  - { name: Apps, description: For admins. Not in a Koa app that mounts Gatehouse. }
   - { name: Audit, description: For admins. }
   - { name: Operations, description: Not in a Koa app that mounts Gatehouse. }
 
@@ -182,7 +183,7 @@ paths:
           schema: { type: string, maxLength: 254 }
         - { name: role, in: query, description: Exactly this role., schema: { $ref: "#/components/schemas/Role" } }
         - { name: group, in: query, schema: { $ref: "#/components/schemas/Group" } }
-        - { name: status, in: query, schema: { type: string, enum: [active, never_signed_in, deactivated] } }
+        - { name: status, in: query, schema: { type: string, enum: [active, never_signed_in, guest, deactivated] } }
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/cursor"
       responses:
@@ -219,6 +220,9 @@ paths:
                 name: { type: string, maxLength: 200 }
                 role: { $ref: "#/components/schemas/Role" }
                 groups: { $ref: "#/components/schemas/Groups" }
+                guest: { type: boolean }
+                expires_at: { $ref: "#/components/schemas/TimeOrNever" }
+                username: { $ref: "#/components/schemas/Username" }
                 password: { $ref: "#/components/schemas/NewPassword" }
       responses:
         "201":
@@ -265,6 +269,9 @@ paths:
                 name: { $ref: "#/components/schemas/Name" }
                 role: { $ref: "#/components/schemas/Role" }
                 groups: { $ref: "#/components/schemas/Groups" }
+                guest: { type: boolean }
+                expires_at: { $ref: "#/components/schemas/TimeOrNever" }
+                username: { $ref: "#/components/schemas/Username" }
                 active: { type: boolean }
       responses:
         "200": { $ref: "#/components/responses/User" }
@@ -536,6 +543,268 @@ paths:
         "403": { $ref: "#/components/responses/Forbidden" }
         "404": { $ref: "#/components/responses/NotFound" }
 
+  /api/apps:
+    get:
+      operationId: listApps
+      tags: [Apps]
+      summary: List the apps in force, by name
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/App" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+    post:
+      operationId: createApp
+      tags: [Apps]
+      summary: Add an app
+      description: "`name`, `url` and `allow` are required. It may name no file, socket or link-local address. Not for a personal token."
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/AppKeys" }
+      responses:
+        "201":
+          description: The new app.
+          headers:
+            Location: { required: true, schema: { type: string } }
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/App" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "409": { $ref: "#/components/responses/AppConflict" }
+
+  /api/apps/{name}:
+    parameters:
+      - $ref: "#/components/parameters/appName"
+    get:
+      operationId: getApp
+      tags: [Apps]
+      summary: Read an app
+      responses:
+        "200":
+          description: The app.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/App" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+    patch:
+      operationId: updateApp
+      tags: [Apps]
+      summary: Change an app
+      description: "Not for a personal token."
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/AppPatch" }
+      responses:
+        "200":
+          description: The app.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/App" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "409": { $ref: "#/components/responses/AppConflict" }
+    delete:
+      operationId: deleteApp
+      tags: [Apps]
+      summary: Delete an app, with its grants and tokens
+      description: "Not for a personal token."
+      responses:
+        "204": { description: Deleted. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "409": { $ref: "#/components/responses/AppConflict" }
+
+  /api/apps/{name}/access:
+    parameters:
+      - $ref: "#/components/parameters/appName"
+    get:
+      operationId: checkAccess
+      tags: [Apps]
+      summary: Ask whether someone may open an app, and why
+      description: "As for a session that has shown a second factor."
+      parameters:
+        - { name: user, in: query, required: true, schema: { type: string }, description: "An id or an address." }
+        - { name: path, in: query, schema: { type: string }, description: "By default `/`." }
+        - { name: method, in: query, schema: { type: string }, description: "By default GET." }
+        - {
+            name: address,
+            in: query,
+            schema: { type: string },
+            description: "Their IP address. Without it, `networks` count as met.",
+          }
+      responses:
+        "200":
+          description: The answer.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Explanation" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+  /api/apps/{name}/grants:
+    parameters:
+      - $ref: "#/components/parameters/appName"
+    get:
+      operationId: listGrants
+      tags: [Apps]
+      summary: List an app's live grants
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/Grant" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+  /api/apps/{name}/grants/{id}:
+    parameters:
+      - $ref: "#/components/parameters/appName"
+      - $ref: "#/components/parameters/userId"
+    put:
+      operationId: grant
+      tags: [Apps]
+      summary: Give someone an app
+      description: "It replaces an earlier grant, and closes their request."
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/GrantTerm" }
+      responses:
+        "200":
+          description: The grant.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Grant" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+    delete:
+      operationId: endGrant
+      tags: [Apps]
+      summary: End a grant
+      responses:
+        "204": { description: Ended. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+  /api/requests:
+    get:
+      operationId: listRequests
+      tags: [Apps]
+      summary: List the open requests for access
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/AccessRequest" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /api/requests/{id}:
+    parameters:
+      - { name: id, in: path, required: true, schema: { type: string } }
+    delete:
+      operationId: declineRequest
+      tags: [Apps]
+      summary: Decline a request
+      responses:
+        "204": { description: Declined. }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+
+  /api/groups:
+    get:
+      operationId: listGroups
+      tags: [Apps]
+      summary: List the groups that someone is in or an app names
+      parameters:
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [items, next_cursor]
+                properties:
+                  items: { type: array, items: { $ref: "#/components/schemas/GroupUse" } }
+                  next_cursor: { $ref: "#/components/schemas/NextCursor" }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
+  /api/access.csv:
+    get:
+      operationId: exportAccess
+      tags: [Apps]
+      summary: Download who can open what
+      parameters:
+        - { name: q, in: query, schema: { type: string }, description: "Part of a name or an address." }
+        - { name: group, in: query, schema: { type: string }, description: "Only its members." }
+        - { name: status, in: query, schema: { type: string }, description: "As for people." }
+        - { name: app, in: query, schema: { type: string }, description: "Only this app, and those who can open it." }
+      responses:
+        "200":
+          description: A row for each person, and a column for each app.
+          content:
+            text/csv:
+              schema: { type: string }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
   /api/audit:
     get:
       operationId: listAudit
@@ -546,6 +815,7 @@ paths:
         - $ref: "#/components/parameters/action"
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/app"
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/cursor"
       responses:
@@ -573,6 +843,7 @@ paths:
         - $ref: "#/components/parameters/action"
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/app"
       responses:
         "200":
           description: UTF-8 with a byte order mark. The columns are an entry's fields, with `detail` as JSON.
@@ -651,6 +922,8 @@ components:
 
   parameters:
     userId: { name: id, in: path, required: true, schema: { type: string }, description: The person's `id`. }
+    appName: { name: name, in: path, required: true, schema: { type: string } }
+    app: { name: app, in: query, schema: { type: string, maxLength: 254 }, description: The name of an app. }
     limit: { name: limit, in: query, schema: { type: integer, minimum: 1, maximum: 500, default: 50 } }
     cursor: { name: cursor, in: query, schema: { type: string }, description: The `next_cursor` of the page before. }
     user:
@@ -721,7 +994,12 @@ components:
       description: "`not_found`."
       content: *problem
     MustStay:
-      description: "`last_admin` for the last active admin, or `own_account` for deactivating or deleting oneself."
+      description: >-
+        `last_admin` for the last active admin; `own_account` for deactivating or deleting oneself; `guest_admin`, since
+        a guest cannot be an admin; `username_taken`.
+      content: *problem
+    AppConflict:
+      description: "`name_taken`, `host_taken`, `too_many_apps`, `managed_by_file`, or `changed_meanwhile`."
       content: *problem
     RateLimited:
       description: "`rate_limited`: too many failed attempts."
@@ -744,7 +1022,7 @@ components:
     NextCursor: { type: [string, "null"], description: Null on the last page. }
     User:
       type: object
-      required: [id, kind, email, name, role, groups, active, created_at, last_sign_in_at]
+      required: [id, kind, email, name, role, groups, guest, expires_at, username, active, created_at, last_sign_in_at]
       properties:
         id: { type: string }
         kind: { type: string, enum: [person, service] }
@@ -752,7 +1030,10 @@ components:
         name: { $ref: "#/components/schemas/Name" }
         role: { $ref: "#/components/schemas/Role" }
         groups: { $ref: "#/components/schemas/Groups" }
-        active: { type: boolean }
+        guest: { type: boolean }
+        expires_at: { $ref: "#/components/schemas/TimeOrNever" }
+        username: { $ref: "#/components/schemas/Username" }
+        active: { type: boolean, description: "False once deactivated, or past `expires_at`." }
         created_at: { $ref: "#/components/schemas/Time" }
         last_sign_in_at: { $ref: "#/components/schemas/TimeOrNever" }
     Session:
@@ -776,6 +1057,95 @@ components:
         created_at: { $ref: "#/components/schemas/Time" }
         last_used_at: { $ref: "#/components/schemas/TimeOrNever" }
         expires_at: { $ref: "#/components/schemas/TimeOrNever" }
+    Username: { type: string, maxLength: 40, description: A personal token cannot set it. }
+    Strings: { type: array, items: { type: string } }
+    Allow:
+      oneOf:
+        - const: everyone
+        - type: object
+          properties:
+            roles: { type: array, items: { $ref: "#/components/schemas/Role" } }
+            groups: { $ref: "#/components/schemas/Strings" }
+            users: { $ref: "#/components/schemas/Strings" }
+    AppKeys:
+      type: object
+      description: The keys of an app in instance.yaml, which settings.md describes.
+      required: [name, url, allow]
+      properties:
+        name: { type: string }
+        title: { type: string }
+        description: { type: string }
+        icon: { type: string, description: Only from the file. }
+        url: { type: string }
+        upstream: { type: string }
+        upstream_host: { type: string }
+        upstream_certificate: { type: string }
+        allow: { $ref: "#/components/schemas/Allow" }
+        second_factor: { type: boolean }
+        networks: { $ref: "#/components/schemas/Strings" }
+        public: { $ref: "#/components/schemas/Strings" }
+        cloudflare_aud: { $ref: "#/components/schemas/Strings" }
+        rules:
+          type: array
+          maxItems: 50
+          items:
+            type: object
+            required: [path]
+            properties:
+              path: { type: string }
+              methods: { $ref: "#/components/schemas/Strings" }
+              allow: { $ref: "#/components/schemas/Allow" }
+              second_factor: { type: boolean }
+              networks: { $ref: "#/components/schemas/Strings" }
+    App:
+      allOf:
+        - $ref: "#/components/schemas/AppKeys"
+        - type: object
+          required: [source]
+          properties:
+            source: { type: string, enum: [file, panel] }
+    AppPatch:
+      type: object
+      description: Any keys of an app but `name`. Each is replaced whole, and null removes it. `allow` cannot be removed.
+    Explanation:
+      type: object
+      required: [allowed, reason, detail]
+      properties:
+        allowed: { type: boolean }
+        reason:
+          type: string
+          enum: [everyone, role, group, user, grant, public, not_admitted, deactivated, expired, network, rule]
+        detail: { type: string, description: For people. Its wording may change. }
+    GrantTerm:
+      type: object
+      additionalProperties: false
+      required: [expires_at]
+      properties:
+        expires_at: { $ref: "#/components/schemas/TimeOrNever" }
+    Grant:
+      type: object
+      required: [app, user_id, created_at, expires_at]
+      properties:
+        app: { type: string }
+        user_id: { type: string }
+        created_at: { $ref: "#/components/schemas/Time" }
+        expires_at: { $ref: "#/components/schemas/TimeOrNever" }
+    AccessRequest:
+      type: object
+      required: [id, user_id, app, reason, created_at]
+      properties:
+        id: { type: string }
+        user_id: { type: string }
+        app: { type: string }
+        reason: { type: string, description: In the person's own words. It may be empty. }
+        created_at: { $ref: "#/components/schemas/Time" }
+    GroupUse:
+      type: object
+      required: [name, members, apps]
+      properties:
+        name: { $ref: "#/components/schemas/Group" }
+        members: { type: integer }
+        apps: { type: integer, description: How many name it. }
     AuditAction:
       type: string
       enum:
@@ -800,7 +1170,17 @@ components:
         - recovery_codes.renewed
         - recovery_code.used
         - second_factor.reset
+        - second_factor.shown
         - access.denied
+        - app.created
+        - app.changed
+        - app.deleted
+        - app.opened
+        - apps.reloaded
+        - grant.given
+        - grant.ended
+        - access.requested
+        - access.declined
         - setup
         - backup.restored
     AuditEntry:

@@ -1,7 +1,5 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { serviceAccountApiRoutes } from './admin/service-accounts/api.ts';
-import { serviceAccountPageRoutes } from './admin/service-accounts/pages.ts';
 import { withPort } from './config/env/network.ts';
 import { loadSettings } from './config/load.ts';
 import type { Environment, Settings } from './config/settings.ts';
@@ -47,10 +45,8 @@ async function attach(server: Server, loaded: Settings, options: CoreOptions): P
   const { router, services, app } = instance;
 
   router.get('/', (ctx) => ctx.redirect('/dashboard'));
-  serviceAccountPageRoutes(router, services);
-  serviceAccountApiRoutes(router, services);
   healthRoutes(router, services);
-  metrics?.routes(router);
+  metrics?.routes(router, services);
   await recordStart(services);
   const gate = await createGate(services, instance.access, router, server);
   const koa = app.callback();

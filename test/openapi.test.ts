@@ -4,6 +4,7 @@ import { ROLES } from '../server/config/settings.ts';
 import { AUDIT_ACTIONS } from '../server/core/audit-actions.ts';
 import { methodNames } from '../server/http/pages/templates.ts';
 import { isApiPath } from '../server/http/paths.ts';
+import { addPanelApp } from './support/apps.ts';
 import { bearer } from './support/browser.ts';
 import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts';
 import { PASSWORD, startGatehouse } from './support/gatehouse.ts';
@@ -21,11 +22,16 @@ async function call(
   client,
   name,
   status,
-  { id = 'none', token = 'none', query = '', body = undefined, headers = {} } = {},
+  { id = 'none', app = 'none', token = 'none', query = '', body = undefined, headers = {} } = {},
 ) {
   const [method, path] = name.split(' ');
   const { requestBody, parameters = [], responses } = OPERATIONS.get(name);
-  const reply = await client.api(method, path.replace(':id', id).replace(':token', token) + query, body, headers);
+  const reply = await client.api(
+    method,
+    path.replace(':id', id).replace(':token', token).replace(':name', app) + query,
+    body,
+    headers,
+  );
   const what = `${name} ${status}`;
   t.is(reply.status, status, `${what}: ${reply.text}`);
   const described = responses[status];
@@ -120,6 +126,27 @@ test('every operation succeeds with a reply of the described shape', async (t) =
   await succeed(script, `DELETE ${bots}/:id/tokens/:token`, 204, { ...bot, token: job.id });
   await succeed(script, `DELETE ${bots}/:id`, 204, bot);
 
+  const app = 'notes';
+  const rules = [{ path: '/admin', methods: ['POST'], allow: 'everyone', second_factor: true }];
+  const notes = { name: app, url: 'http://notes.test', allow: { groups: ['writers'] }, rules };
+  await succeed(admin, 'POST /api/apps', 201, { body: notes });
+  await succeed(admin, 'PATCH /api/apps/:name', 200, { app, body: { title: 'Notes', networks: null } });
+  const asker = await signIn(alice.email);
+  await asker.submit(await asker.get(`/account/request?app=${app}`), { reason: 'To write' });
+  const { items: requests } = await succeed(script, 'GET /api/requests', 200);
+  await succeed(script, 'DELETE /api/requests/:id', 204, requests[0]);
+  await succeed(script, 'PUT /api/apps/:name/grants/:id', 200, { app, id, body: { expires_at: null } });
+  for (const path of ['apps', 'apps/:name/grants', 'groups'])
+    t.not((await succeed(script, `GET /api/${path}`, 200, { app })).items.length, 0, path);
+  await succeed(script, 'GET /api/apps/:name', 200, { app });
+  await succeed(script, 'GET /api/apps/:name/access', 200, {
+    app,
+    query: `?user=${id}&path=/admin&method=POST&address=::1`,
+  });
+  await succeed(script, 'GET /api/access.csv', 200, { query: `?app=${app}` });
+  await succeed(script, 'DELETE /api/apps/:name/grants/:id', 204, { app, id });
+  await succeed(admin, 'DELETE /api/apps/:name', 204, { app });
+
   await succeed(admin, 'DELETE /auth/tokens/:id', 204, { id: token.id });
   await succeed(admin, 'DELETE /api/users/:id/sessions', 204, { id });
   await succeed(admin, 'DELETE /api/users/:id', 204, { id });
@@ -132,6 +159,7 @@ test('every operation that needs a person refuses as described', async (t) => {
   const { admin, browser, newBrowser, signedIn, addUser, services } = await startTeam(t);
   const { browser: analyst } = await signedIn('alice@example.com');
   const bob = await addUser('bob@example.com');
+  const app = await addPanelApp(services);
   const botId = await withServiceAccount(services, ':id');
   for (const [name, { security, parameters = [], requestBody }] of OPERATIONS) {
     const access = ROUTE_ACCESS.get(name);
@@ -142,11 +170,11 @@ test('every operation that needs a person refuses as described', async (t) => {
     await call(t, newBrowser(bearer('gth_nonsense')), name, 401);
     if (access.includes('admin')) await call(t, analyst, name, 403);
     if (!name.startsWith('GET')) await call(t, admin, name, 403, { headers: { origin: 'http://elsewhere.test' } });
-    if (name.includes(':id')) await call(t, admin, name, 404);
-    if (requestBody) await call(t, admin, name, 400, { id, body: { unknown: true } });
+    if (name.includes('/:')) await call(t, admin, name, 404);
+    if (requestBody) await call(t, admin, name, 400, { id, app, body: { unknown: true } });
     // A parameter that the server did not read would be ignored.
     for (const parameter of parameters)
-      await call(t, admin, name, 400, { id, query: `?${parameter.name}=${'!'.repeat(255)}` });
+      await call(t, admin, name, 400, { id, app, query: `?${parameter.name}=${'!'.repeat(255)}` });
   }
 });
 

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import test from 'ava';
 import { GATEHOUSE_AUDIENCE, signSessionJwt } from '../server/identity/sessions/jwt.ts';
 import { startSession } from '../server/identity/sessions/sessions.ts';
+import { withPanelApp } from './support/apps.ts';
 import { addPasskey } from './support/authenticator.ts';
 import { bearer, wordsOf } from './support/browser.ts';
 import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts';
@@ -74,7 +75,7 @@ async function startWalk(t, role, start = startWithEveryFeature) {
 
   /** The path with ids that exist: Alice's own things, or someone else's where an admin manages them. */
   async function realPath(path) {
-    if (path === '/auth/gate') return `${path}?app=wiki`;
+    if (path === '/auth/gate' || path === '/account/request') return `${path}?app=wiki`;
     const withId = (id) => path.replace(':id', id);
     if (!path.includes(':')) return path;
     if (path.includes('/service-accounts/')) return withServiceAccount(services, path);
@@ -86,6 +87,7 @@ async function startWalk(t, role, start = startWithEveryFeature) {
       );
     if (/^(\/auth)?\/tokens\//.test(path)) return withId((await team.tokenFor(alice)).id);
     const other = await team.addUser(`${randomUUID()}@example.com`);
+    if (/:name|\/requests\//.test(path)) return withPanelApp(services, path, other);
     if (path.startsWith('/admin/tokens/')) return withId((await team.tokenFor(other)).id);
     return withId(other.id).replace(':link', await team.linkProvider(other));
   }

@@ -4,6 +4,7 @@ import type { Access } from '../sign-in/cloudflare/access.ts';
 import { auditRoutes } from './audit/routes.ts';
 import { personActionRoutes } from './people/actions.ts';
 import { usersApiRoutes } from './people/api.ts';
+import { inviteRoutes } from './people/invite.ts';
 import { peopleRoutes } from './people/list.ts';
 import { personRoutes } from './people/person.ts';
 import { statusRoutes } from './status/routes.ts';
@@ -15,6 +16,7 @@ export function adminRoutes(router: Routes, services: Services, access: Access |
     guarded(services, 'admin', (ctx) => ctx.redirect('/admin/users')),
   );
   peopleRoutes(router, services);
+  inviteRoutes(router, services);
   personRoutes(router, services);
   personActionRoutes(router, services);
   adminTokenRoutes(router, services);

@@ -64,6 +64,33 @@ aboutOne('reset-second-factor', "remove someone's authenticator app, recovery co
   async (email) => (await userCommands()).resetFactors(settings(), email),
 );
 
+const appCommands = () => import('./apps.ts');
+
+program
+  .command('reload')
+  .description('check instance.yaml, and have every running server apply its apps')
+  .action(async () => (await appCommands()).reload(settings()));
+
+const apps = program.command('apps').description('look at the apps, and at who may open them');
+apps
+  .command('list')
+  .description('list the apps in force')
+  .option('--json', 'print them as JSON')
+  .action(async (options) => (await appCommands()).list(settings(), options));
+apps
+  .command('export')
+  .description('print all apps as instance.yaml takes them')
+  .action(async () => (await appCommands()).exportApps(settings()));
+apps
+  .command('check')
+  .description('say whether someone may open an app, and why; exits 1 if not')
+  .argument('<name>', "the app's name")
+  .argument('<email>', "the person's address")
+  .argument('[path]', 'a path of the app', '/')
+  .option('--method <method>', 'the HTTP method', 'GET')
+  .option('--address <ip>', 'the IP address that they come from')
+  .action(async (name, email, path, options) => (await appCommands()).check(settings(), name, email, path, options));
+
 program
   .command('backup')
   .description('write everything to one file, also while the server is running')

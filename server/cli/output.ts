@@ -31,3 +31,12 @@ export async function withProgress<T>(
     draw('');
   }
 }
+
+/** Rows of cells, the header first, in columns. */
+export function asTable(rows: string[][]): string {
+  const widths = rows[0]?.map((_title, column) =>
+    rows.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0),
+  );
+  const line = (cells: string[]): string => cells.map((cell, column) => cell.padEnd(widths?.[column] ?? 0)).join('  ');
+  return rows.map((cells) => line(cells).trimEnd()).join('\n');
+}

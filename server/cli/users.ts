@@ -1,7 +1,6 @@
 import { newEmailProblem, normalizeEmail } from '../config/emails.ts';
 import type { Role, Settings } from '../config/settings.ts';
-import { type Core, openCore } from '../core/core.ts';
-import type { Actor } from '../core/principal.ts';
+import type { Core } from '../core/core.ts';
 import type { User } from '../core/user.ts';
 import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
 import { resetSecondFactor } from '../identity/factors/changes.ts';
@@ -11,19 +10,13 @@ import { addUser, CHANGE_REFUSALS, type UserPatch, updateUser } from '../identit
 import { findUser, toUser } from '../identity/users/users.ts';
 import { createMailer } from '../mail/mailer.ts';
 import { securityMail } from '../mail/messages.ts';
-import { print, remark, UsageError } from './output.ts';
-
-const ACTOR: Actor = { name: 'command line' };
+import { ACTOR, withCore } from './core.ts';
+import { asTable, print, remark, UsageError } from './output.ts';
 
 function parseEmail(typed: string): string {
   const email = normalizeEmail(typed);
   if (!email) throw new UsageError(`${JSON.stringify(typed)} is not an email address such as name@example.com.`);
   return email;
-}
-
-async function withCore<T>(settings: Settings, work: (core: Core) => Promise<T>): Promise<T> {
-  const core = await openCore(settings);
-  return work(core).finally(core.close);
 }
 
 async function withUser(
@@ -59,11 +52,7 @@ function table(users: User[]): string {
     groups.join(',') || '-',
     name,
   ]);
-  const widths = header.map((title, column) =>
-    rows.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), title.length),
-  );
-  const line = (cells: string[]): string => cells.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ');
-  return [header, ...rows].map((cells) => line(cells).trimEnd()).join('\n');
+  return asTable([header, ...rows]);
 }
 
 export async function list(settings: Settings, { json }: { json?: boolean }): Promise<void> {

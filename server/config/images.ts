@@ -15,11 +15,14 @@ export type Image = { ok: true; type: string; content: Buffer };
 /** `problem` continues a sentence that starts with the image's name. */
 export type ImageOutcome = Image | { ok: false; problem: string };
 
-const TOO_LARGE = { ok: false, problem: 'is larger than the limit of 256 KiB. Use a smaller image.' } as const;
+export const IMAGE_TOO_LARGE = {
+  ok: false,
+  problem: 'is larger than the limit of 256 KiB. Use a smaller image.',
+} as const;
 
 /** Goes by the content, never by a name or a type that came with it. */
 export function toImage(content: Buffer): ImageOutcome {
-  if (content.length > MAX_IMAGE_BYTES) return TOO_LARGE;
+  if (content.length > MAX_IMAGE_BYTES) return IMAGE_TOO_LARGE;
   const start = content.toString('latin1', 0, 8192);
   const [type] = SIGNATURES.find(([, signature]) => signature.test(start)) ?? [];
   return type ? { ok: true, type, content } : { ok: false, problem: 'is not a PNG, JPEG, WebP or SVG image.' };
@@ -30,7 +33,7 @@ export function readImage(configDir: string, name: string): ImageOutcome {
   try {
     const file = statSync(path);
     if (!file.isFile()) return { ok: false, problem: `names ${path}, which is not a plain file.` };
-    return file.size > MAX_IMAGE_BYTES ? TOO_LARGE : toImage(readFileSync(path));
+    return file.size > MAX_IMAGE_BYTES ? IMAGE_TOO_LARGE : toImage(readFileSync(path));
   } catch (error) {
     return { ok: false, problem: `names ${path}, which cannot be read (${(error as NodeJS.ErrnoException).code}).` };
   }

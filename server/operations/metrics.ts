@@ -2,13 +2,13 @@ import type { Meter } from '../core/runtime.ts';
 import { sameSecret } from '../core/secrets.ts';
 import { Problem } from '../http/errors/problem.ts';
 import { bearerToken } from '../http/request/bearer.ts';
-import type { Routes } from '../http/services.ts';
+import type { Routes, Services } from '../http/services.ts';
 
 const GATE_SECONDS = [0.0001, 0.0005, 0.001, 0.005, 0.025, 0.1, 0.5, 2.5];
 
 export interface Metrics {
   meter: Meter;
-  routes(router: Routes): void;
+  routes(router: Routes, services: Services): void;
 }
 
 /** Every label comes from a closed set or from the settings: never an address, and nothing that a visitor chooses. */
@@ -29,6 +29,12 @@ export async function createMetrics(token: string): Promise<Metrics> {
     help: 'Time that the gate took to decide, without the time of the app.',
     labelNames: ['app'],
     buckets: GATE_SECONDS,
+    registers,
+  });
+  const appCount = new Gauge({
+    name: 'gatehouse_apps',
+    help: 'Apps in force, and those that are off.',
+    labelNames: ['source'],
     registers,
   });
   // Not prom-client's default set, whose monitors run all the time and cannot be stopped.
@@ -66,11 +72,15 @@ export async function createMetrics(token: string): Promise<Metrics> {
         latency.observe({ app }, seconds);
       },
     },
-    routes(router) {
+    routes(router, { apps }) {
       router.get('/metrics', async (ctx) => {
         if (!sameSecret(bearerToken(ctx.req) ?? '', token))
           throw new Problem(401, 'unauthenticated', 'Send the value of METRICS_TOKEN as a Bearer token.');
         handOverTallies();
+        const { all, off } = apps.current;
+        for (const source of ['file', 'panel'])
+          appCount.set({ source }, all.filter((app) => app.source === source).length);
+        appCount.set({ source: 'off' }, off.length);
         ctx.set('Content-Type', registry.contentType);
         ctx.body = await registry.metrics();
       });

@@ -19,6 +19,10 @@ test('an admin adds, reads, changes and deletes a person', async (t) => {
     active: true,
     created_at: new Date(added.json.created_at).toISOString(),
     last_sign_in_at: null,
+    kind: 'person',
+    guest: false,
+    expires_at: null,
+    username: 'alice',
   });
   t.deepEqual((await api('GET', path)).json, added.json);
   t.is(await (await signIn('alice@example.com')).whoAmI(), 'alice@example.com');

@@ -19,6 +19,7 @@ test('with nothing set, the defaults apply and every extra is off', (t) => {
   const cwd = folder(t);
   t.deepEqual(JSON.parse(JSON.stringify(loadSettings({ PORT: '', SMTP_HOST: ' "" ' }, cwd))), {
     host: '127.0.0.1',
+    newcomers: 'member',
     port: 8000,
     serverUrl: 'http://localhost:8000',
     dataDir: join(cwd, 'data'),

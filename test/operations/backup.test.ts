@@ -10,7 +10,7 @@ import { connect } from '../../server/db/connect.ts';
 import { issuePasswordLink } from '../../server/identity/links/links.ts';
 import { createToken } from '../../server/identity/tokens/tokens.ts';
 import { writeBackup } from '../../server/operations/backup/backup.ts';
-import { decode, encode } from '../../server/operations/backup/format.ts';
+import { decode, encode, FORMAT_VERSION } from '../../server/operations/backup/format.ts';
 import { restoreBackup } from '../../server/operations/backup/restore.ts';
 import { LEFT_OUT, TABLES } from '../../server/operations/backup/tables.ts';
 import { bearer } from '../support/browser.ts';
@@ -231,9 +231,12 @@ test('a file that is cut off at any byte, or has any byte changed, is refused be
 test('a newer format, another kind of file, a folder and a missing file are each named for what they are', async (t) => {
   const source = await backedUp(t);
   const env = await freshEnv(t, { sqlite: true });
-  writeFileSync(source.file, readFileSync(source.file, 'utf8').replace('"version":1,', '"version":2,'));
+  writeFileSync(
+    source.file,
+    readFileSync(source.file, 'utf8').replace(`"version":${FORMAT_VERSION},`, '"version":99,'),
+  );
   for (const [file, message] of [
-    [source.file, /format 2, from a newer release/],
+    [source.file, /format 99, from a newer release/],
     [join(source.env.DATA_DIR, 'encryption.key'), /not a Gatehouse backup/],
     [source.env.DATA_DIR, /not a plain file/],
     [`${source.file}.missing`, /Cannot read .*ENOENT/],

@@ -41,13 +41,27 @@ export function wordsOf(page) {
   return unescapeHtml(page.text.replace(/<[^>]*>/g, ' ')).replace(/\s+/g, ' ');
 }
 
+const attribute = (tag, name) => unescapeHtml(new RegExp(`\\s${name}="([^"]*)"`).exec(tag)?.[1] ?? '');
+
+/** What a browser would send as the page has it. A name that comes several times has a list. */
+function fieldsIn(form) {
+  const fields = {};
+  for (const [all, tag, content] of form.matchAll(/<input[^>]*>|<(select|textarea)[^>]*>([\s\S]*?)<\/\1>/g)) {
+    const isBox = /^<input[^>]*type="(checkbox|radio)"/.test(all);
+    if (isBox && !/\schecked\b/.test(all)) continue;
+    const option = /<option[^>]* selected/.exec(all) ?? /<option[^>]*/.exec(all);
+    const value =
+      tag === 'textarea' ? unescapeHtml(content) : attribute(option?.[0] ?? all, 'value') || (isBox ? 'on' : '');
+    const name = attribute(all, 'name');
+    fields[name] = name in fields ? [fields[name], value].flat() : value;
+  }
+  return fields;
+}
+
 function formsIn(page) {
-  const attribute = (tag, name) => unescapeHtml(new RegExp(`\\s${name}="([^"]*)"`).exec(tag)?.[1] ?? '');
   return [...page.text.matchAll(/(<form[^>]*method="post"[^>]*>)([\s\S]*?)<\/form>/g)].map(([, tag, content]) => ({
     action: attribute(tag, 'action'),
-    fields: Object.fromEntries(
-      (content.match(/<input[^>]*>/g) ?? []).map((input) => [attribute(input, 'name'), attribute(input, 'value')]),
-    ),
+    fields: fieldsIn(content),
   }));
 }
 
@@ -99,7 +113,11 @@ export function createBrowser(base, alwaysSend = {}) {
     post: (path, fields = {}, headers = {}) =>
       browser.request('POST', path, {
         headers: { 'content-type': 'application/x-www-form-urlencoded', ...headers },
-        body: new URLSearchParams(fields).toString(),
+        body: new URLSearchParams(
+          Array.isArray(fields)
+            ? fields
+            : Object.entries(fields).flatMap(([name, value]) => [value].flat().map((each) => [name, each])),
+        ).toString(),
       }),
 
     /** Fills and submits the form that posts to `action`: by default the last one that is not the header's sign-out. */

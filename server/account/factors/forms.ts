@@ -1,14 +1,18 @@
 import type { RouterMiddleware } from '@koa/router';
 import type { Principal } from '../../core/principal.ts';
+import { isSafeMethod } from '../../http/browser/cross-origin.ts';
 import { redirectWithFlash } from '../../http/browser/state.ts';
-import type { Problem } from '../../http/errors/problem.ts';
+import { Problem } from '../../http/errors/problem.ts';
 import { factorProblem, ownerOf } from '../../http/factors/enrolment.ts';
 import { guarded, refuseToken } from '../../http/guards/guards.ts';
 import { reauthenticate, reauthenticationFor } from '../../http/guards/reauthenticate.ts';
 import { renderPage, renderRefusal } from '../../http/pages/render.ts';
+import { stepUpPath } from '../../http/paths.ts';
+import { requestedNext } from '../../http/request/next.ts';
 import type { Context, Services } from '../../http/services.ts';
+import { asksForSecondFactor } from '../../identity/apps/app.ts';
 import { factorCount, type Owner, removeFactor } from '../../identity/factors/changes.ts';
-import { mustHaveSecondFactor, secondFactorsOf } from '../../identity/factors/second-factor.ts';
+import { hasSecondFactor, mustHaveSecondFactor, secondFactorsOf } from '../../identity/factors/second-factor.ts';
 import { tellOwner } from '../../mail/messages.ts';
 
 export const ACCOUNT_PATH = '/account';
@@ -20,9 +24,23 @@ export interface FactorRequest {
   owner: Owner;
 }
 
+/** Or a session that an app sends to show a factor could add one of its own, and show that. */
+async function mustStepUp({ apps, db }: Services, { user, hasShownSecondFactor }: Principal): Promise<boolean> {
+  return !hasShownSecondFactor && apps.current.all.some(asksForSecondFactor) && hasSecondFactor(db.read, user.id);
+}
+
+/** Where a new factor leads: to the app that asked for it, if one did. */
+export function onwardOf(ctx: Context): string {
+  return requestedNext(ctx) ?? ACCOUNT_PATH;
+}
+
 export function factorPage(services: Services, handler: (request: FactorRequest) => Promise<void>): RouterMiddleware {
-  return guarded(services, 'viewer', (ctx, principal) => {
+  return guarded(services, 'viewer', async (ctx, principal) => {
     refuseToken(principal, 'change how you sign in');
+    if (await mustStepUp(services, principal)) {
+      if (services.isServer && isSafeMethod(ctx.method)) return ctx.redirect(stepUpPath(ctx.originalUrl));
+      throw new Problem(403, 'second_factor_required', 'Show your second factor before you change it.');
+    }
     const owner = ownerOf(services, ctx, principal.user, { sessionId: principal.credentialId });
     return handler({ ctx, principal, owner });
   });
@@ -37,7 +55,7 @@ export async function showForm(
   problem?: Problem,
   field = 'current_password',
 ): Promise<void> {
-  const all = { ...locals, reauth: await reauthenticationFor(services, principal) };
+  const all = { ...locals, next: requestedNext(ctx), reauth: await reauthenticationFor(services, principal) };
   if (problem) await renderRefusal(services, ctx, view, all, { field, problem });
   else await renderPage(services, ctx, view, all);
 }

@@ -5,11 +5,12 @@ import { addPasskey, factorProblem, passkeyOptions } from '../../http/factors/en
 import { reauthenticate } from '../../http/guards/reauthenticate.ts';
 import { renderPage } from '../../http/pages/render.ts';
 import { fieldErrors, formField } from '../../http/request/input.ts';
+import { requestedNext, withNext } from '../../http/request/next.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { passkeysOf, renamePasskey } from '../../identity/factors/passkeys.ts';
 import { nameField } from '../../identity/users/fields.ts';
 import { tellOwner } from '../../mail/messages.ts';
-import { ACCOUNT_PATH, type FactorRequest, factorPage, removalPage, showForm } from './forms.ts';
+import { ACCOUNT_PATH, type FactorRequest, factorPage, onwardOf, removalPage, showForm } from './forms.ts';
 
 const NEW_PATH = '/account/passkeys/new';
 
@@ -32,12 +33,13 @@ export function passkeyAccountRoutes(router: Routes, services: Services): void {
 
   async function add({ ctx, owner }: FactorRequest): Promise<void> {
     const added = await addPasskey(services, ctx, owner);
-    if (added instanceof Problem) return redirectWithFlash(ctx, NEW_PATH, added.message, 'error');
+    if (added instanceof Problem)
+      return redirectWithFlash(ctx, withNext(NEW_PATH, requestedNext(ctx)), added.message, 'error');
     const { recoveryCodes } = added;
     if (recoveryCodes.length === 0) {
       return redirectWithFlash(ctx, ACCOUNT_PATH, 'Added the passkey, and ended your other sessions.');
     }
-    await renderPage(services, ctx, 'recovery-codes', { recoveryCodes, onward: ACCOUNT_PATH, added: true });
+    await renderPage(services, ctx, 'recovery-codes', { recoveryCodes, onward: onwardOf(ctx), added: true });
   }
 
   async function showName(request: FactorRequest): Promise<void> {

@@ -4,7 +4,7 @@ import { reauthenticate, reauthenticationFor } from '../../http/guards/reauthent
 import { renderPage } from '../../http/pages/render.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { secondFactorsOf } from '../../identity/factors/second-factor.ts';
-import { ACCOUNT_PATH, type FactorRequest, factorPage, removalPage, showForm } from './forms.ts';
+import { type FactorRequest, factorPage, onwardOf, removalPage, showForm } from './forms.ts';
 
 export function totpAccountRoutes(router: Routes, services: Services): void {
   const hasTotp = async ({ owner }: FactorRequest): Promise<boolean> =>
@@ -24,7 +24,7 @@ export function totpAccountRoutes(router: Routes, services: Services): void {
     if (problem) return show(request, problem);
     const added = await addTotp(services, ctx, owner);
     if (added instanceof Problem) return show(request, added, 'code');
-    const locals = { recoveryCodes: added.recoveryCodes, onward: ACCOUNT_PATH, added: true };
+    const locals = { recoveryCodes: added.recoveryCodes, onward: onwardOf(ctx), added: true };
     await renderPage(services, ctx, 'recovery-codes', locals);
   }
 

@@ -2,7 +2,7 @@ import { certificatesIn } from '../../config/instance/upstream.ts';
 import type { Principal } from '../../core/principal.ts';
 import { cleanName } from '../../core/text.ts';
 import { redirectWithFlash } from '../../http/browser/state.ts';
-import { invalidInput, notFound, Problem } from '../../http/errors/problem.ts';
+import { invalidInput, Problem } from '../../http/errors/problem.ts';
 import { guarded } from '../../http/guards/guards.ts';
 import { actorOf } from '../../http/guards/visitor.ts';
 import { formField } from '../../http/request/input.ts';
@@ -10,6 +10,7 @@ import type { Context, Routes, Services } from '../../http/services.ts';
 import type { MetCertificate } from '../../http/upstream.ts';
 import type { App } from '../../identity/apps/app.ts';
 import { appVersionOf, replaceApp } from '../../identity/apps/changes.ts';
+import { appPath, editableAppAt } from './shared.ts';
 
 function describeCertificate({ certificate, isTrusted }: MetCertificate, now: number): object {
   const oneLine = (text = ''): string => cleanName(text.replaceAll('\n', ', '));
@@ -43,10 +44,7 @@ export async function upstreamSection(services: Services, app: App): Promise<obj
 export function upstreamRoutes(router: Routes, services: Services): void {
   /** The form carries the certificate that the page showed. What answers by now is not asked: it may be another. */
   async function trust(ctx: Context, principal: Principal): Promise<void> {
-    const app = services.apps.current.byName(ctx.params.name);
-    if (!app) throw notFound('There is no such app.');
-    if (app.source === 'file')
-      throw new Problem(409, 'managed_by_file', 'This app is in instance.yaml. Set its upstream_certificate there.');
+    const app = await editableAppAt(services, ctx, principal);
     const [certificate, another] = certificatesIn(formField(ctx, 'certificate'));
     if (!certificate || another) throw invalidInput("That is not one certificate. Open the app's page again.");
 
@@ -56,10 +54,8 @@ export function upstreamRoutes(router: Routes, services: Services): void {
     const version = formField(ctx, 'version');
     if (version !== appVersionOf(app.settings)) throw changed;
     const outcome = await replaceApp(services, actorOf(services, ctx.req, principal), settings, version);
-    if (!outcome.ok && outcome.reason === 'token_not_allowed')
-      throw new Problem(403, outcome.reason, 'A personal token cannot change an app. Sign in to do that.');
     if (!outcome.ok) throw changed;
-    redirectWithFlash(ctx, `/admin/apps/${app.name}`, 'The certificate is trusted, for this app alone.');
+    redirectWithFlash(ctx, appPath(app), 'The certificate is trusted, for this app alone.');
   }
 
   router.post('/admin/apps/:name/trust', guarded(services, 'admin', trust));

@@ -1,9 +1,6 @@
 import { z } from 'zod';
 import { creationPosition, pagingFields } from '../../core/paging.ts';
-import type { Actor } from '../../core/principal.ts';
 import { refuseForm } from '../../http/browser/csrf.ts';
-import { guarded } from '../../http/guards/guards.ts';
-import { actorOf } from '../../http/guards/visitor.ts';
 import { jsonInput, queryInput } from '../../http/request/input.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { listSessions } from '../../identity/sessions/list.ts';
@@ -22,6 +19,7 @@ import {
 } from '../../identity/users/fields.ts';
 import { listUsers } from '../../identity/users/search.ts';
 import { toUser } from '../../identity/users/users.ts';
+import { adminApi } from '../api.ts';
 import { orRefuse, personAt, sendPasswordLink, usersQuery } from './shared.ts';
 
 // Strict, so that a misspelt "active" is an error and not a person who stays in.
@@ -50,19 +48,7 @@ const signOutQuery = z.object({ revoke_tokens: z.enum(['true', 'false'], 'It mus
 const sessionsQuery = z.object(pagingFields(creationPosition));
 
 export function usersApiRoutes(router: Routes, services: Services): void {
-  /** The handler's result is the reply. Koa makes a 204 of none. */
-  function route(
-    method: 'get' | 'post' | 'patch' | 'delete',
-    path: string,
-    handler: (ctx: Context, actor: Actor) => Promise<object | null>,
-  ): void {
-    router[method](
-      `/api/users${path}`,
-      guarded(services, 'admin', async (ctx, principal) => {
-        ctx.body = await handler(ctx, actorOf(services, ctx.req, principal));
-      }),
-    );
-  }
+  const route = adminApi(router, services, '/api/users');
   const idAt = async (ctx: Context): Promise<string> => (await personAt(services, ctx)).id;
 
   route('get', '', (ctx) => listUsers(services, queryInput(ctx, usersQuery)));

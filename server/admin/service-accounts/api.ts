@@ -1,16 +1,15 @@
 import { z } from 'zod';
 import { creationPosition, pagingFields } from '../../core/paging.ts';
-import type { Actor, Principal } from '../../core/principal.ts';
 import type { User } from '../../core/user.ts';
 import { notFound } from '../../http/errors/problem.ts';
-import { guarded, refuseToken } from '../../http/guards/guards.ts';
-import { actorOf } from '../../http/guards/visitor.ts';
+import { refuseToken } from '../../http/guards/guards.ts';
 import { jsonInput, queryInput } from '../../http/request/input.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { addServiceAccount, listServiceAccounts } from '../../identity/service-accounts/service-accounts.ts';
 import { createToken, revokeToken, tokenPageOf } from '../../identity/tokens/tokens.ts';
 import { deleteUser, type UserOutcome, updateUser } from '../../identity/users/changes.ts';
 import { toUser } from '../../identity/users/users.ts';
+import { adminApi } from '../api.ts';
 import {
   accountAt,
   accountPatch,
@@ -31,19 +30,7 @@ function accountIn(outcome: UserOutcome): User {
 }
 
 export function serviceAccountApiRoutes(router: Routes, services: Services): void {
-  /** The handler's result is the reply. Koa makes a 204 of none. */
-  function route(
-    method: 'get' | 'post' | 'patch' | 'delete',
-    path: string,
-    handler: (ctx: Context, actor: Actor, principal: Principal) => Promise<object | null>,
-  ): void {
-    router[method](
-      PATH + path,
-      guarded(services, 'admin', async (ctx, principal) => {
-        ctx.body = await handler(ctx, actorOf(services, ctx.req, principal), principal);
-      }),
-    );
-  }
+  const route = adminApi(router, services, PATH);
   const idAt = async (ctx: Context): Promise<string> => (await accountAt(services, ctx)).id;
   const tokenRequest = appTokenRequest(services);
 

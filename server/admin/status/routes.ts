@@ -8,6 +8,7 @@ import { wording } from '../../http/pages/wording.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { latestSignIn, type RefusalTotal, refusalsByReason, signInsByDay } from '../../identity/audit/summary.ts';
 import { type Access, ASSERTION_HEADER } from '../../sign-in/cloudflare/access.ts';
+import { fileSection } from '../apps/reload.ts';
 import { reasonInWords } from '../audit/wording.ts';
 import { CHART_DAYS, signInChart } from './chart.ts';
 
@@ -81,6 +82,7 @@ export function statusRoutes(router: Routes, services: Services, access: Access 
       ...wording(services.clock),
       reasonInWords,
       findings,
+      file: services.isServer && fileSection(services),
       latest: await latestSignIn(db.read),
       refusals: await refusalsByReason(db.read, now - DAY),
       chart: signInChart(await signInsByDay(db.read, firstDay * DAY), firstDay),

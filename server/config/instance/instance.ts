@@ -70,12 +70,14 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
   };
 }
 
+export class NoInstanceFile extends SettingsError {}
+
 /** Reads the file again for a running server. One that is gone or empty is more likely half saved than meant. */
 export function rereadInstance({ configDir, serverUrl }: Settings): Instance {
   const path = findInstanceFile(configDir, false);
   const isWhole = path && statSync(path).isFile() && readYamlFile(path).data !== null;
   if (isWhole) return readInstance(path, serverUrl, () => undefined);
-  throw new SettingsError(
+  throw new NoInstanceFile(
     `${path ?? join(configDir, 'instance.yaml')} is missing, empty or no plain file. To have no apps in it, write "apps: []".`,
   );
 }

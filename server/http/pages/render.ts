@@ -6,6 +6,7 @@ import { takeFlash } from '../browser/state.ts';
 import { recordRefusal } from '../errors/errors.ts';
 import type { Problem } from '../errors/problem.ts';
 import type { Context, Services } from '../services.ts';
+import { appBehind } from './app-look.ts';
 
 export function views({ templates }: Services): Middleware {
   // The default engine would compile each page again for every request.
@@ -13,7 +14,7 @@ export function views({ templates }: Services): Middleware {
   return koaViews(VIEWS_DIR, { extension: 'njk', engineSource: { njk } });
 }
 
-/** Every page also gets `me` (the principal, once known), `path`, `flash` and `csrf()`. */
+/** Every page also gets `me` (the principal, once known), `path`, `flash`, `csrf()` and `appBehind(next)`. */
 export async function renderPage(
   services: Services,
   ctx: Context,
@@ -26,6 +27,7 @@ export async function renderPage(
     path: ctx.path,
     flash: takeFlash(ctx),
     csrf: () => csrfToken(ctx),
+    appBehind: (next?: string) => appBehind(services, next),
     ...locals,
   });
   ctx.status = status;

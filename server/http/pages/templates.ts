@@ -3,7 +3,8 @@ import { resolve } from 'node:path';
 import nunjucks from 'nunjucks';
 import { VIEWS_DIR } from '../../config/package.ts';
 import type { Settings } from '../../config/settings.ts';
-import { counted } from '../../core/text.ts';
+import { counted, listed } from '../../core/text.ts';
+import { utcTime } from '../../core/time.ts';
 import type { Method } from '../../db/tables.ts';
 import type { Problem } from '../errors/problem.ts';
 import { ACCESS_LOGOUT_PATH, ASSETS_PATH } from '../paths.ts';
@@ -50,6 +51,12 @@ function loadView(name: string): object {
   return { src: { type: 'code', obj }, path, noCache: false };
 }
 
+/** In UTC, which views/assets/enhance.js turns into the reader's zone. */
+function localTime(time: string | number): nunjucks.runtime.SafeString {
+  const markup = `<time class="nowrap" datetime="${new Date(time).toISOString()}" data-local>${utcTime(time)}</time>`;
+  return new nunjucks.runtime.SafeString(markup);
+}
+
 export function createTemplates(settings: Settings): nunjucks.Environment {
   const names: Record<string, string> = methodNames(settings);
   return new nunjucks.Environment({ getSource: loadView } as unknown as nunjucks.ILoader, OPTIONS)
@@ -58,7 +65,12 @@ export function createTemplates(settings: Settings): nunjucks.Environment {
     .addGlobal('accessLogout', ACCESS_LOGOUT_PATH)
     .addFilter('counted', counted)
     .addFilter('methodName', (method: string) => names[method] ?? method)
-    .addFilter('utc', (time: string | number) => `${new Date(time).toISOString().slice(0, 16).replace('T', ' ')} UTC`);
+    .addFilter('listed', listed)
+    .addFilter('without', (values: string[], options: string[][]) =>
+      values.filter((value) => !options.some(([option]) => option === value)),
+    )
+    .addFilter('localTime', localTime)
+    .addFilter('utc', utcTime);
 }
 
 export interface PageLink {

@@ -1,4 +1,5 @@
 import type { z } from 'zod';
+import { splitList } from '../../config/emails.ts';
 import { invalidInput, type Problem } from '../errors/problem.ts';
 import type { Context } from '../services.ts';
 
@@ -7,7 +8,7 @@ function single(value: unknown, name: string): string | undefined {
   throw invalidInput(`"${name}" must be given once, as text.`);
 }
 
-function problemFor({ issues }: z.ZodError): Problem {
+export function problemFor({ issues }: z.ZodError): Problem {
   const sentences = issues
     .slice(0, 5)
     .map(({ path, message }) => (path.length > 0 ? `${path.join('.')}: ${message}` : message));
@@ -17,6 +18,14 @@ function problemFor({ issues }: z.ZodError): Problem {
 /** One field of a posted form, or the empty string. */
 export function formField(ctx: Context, name: string): string {
   return single((ctx.request.body as Record<string, unknown> | undefined)?.[name], name) ?? '';
+}
+
+/** Every entry of a field that may come several times, as checkboxes do, and may each time hold a list. */
+export function formList(ctx: Context, name: string): string[] {
+  const given = (ctx.request.body as Record<string, unknown> | undefined)?.[name] ?? [];
+  // The parser makes an object of a long list.
+  const values = typeof given === 'object' ? Object.values(given) : [given];
+  return [...new Set(values.flatMap((value) => splitList(single(value, name) ?? '')))];
 }
 
 export function isTicked(ctx: Context, checkbox: string): boolean {

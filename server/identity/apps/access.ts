@@ -1,10 +1,16 @@
 import type { Rule } from '../../config/settings.ts';
 import { hasRole, type Principal } from '../../core/principal.ts';
+import type { User } from '../../core/user.ts';
 import type { App, Demands, RuleDemands } from './app.ts';
 import { isPublic, pathForRules } from './paths.ts';
 
 /** Whoever a decision is about. */
 export type Person = Pick<Principal, 'user' | 'grants'>;
+
+/** All that a decision reads, which is also known of someone who is yet to be added. */
+type Candidate = Pick<Person, 'grants'> & {
+  user: Pick<User, 'email' | 'role' | 'groups' | 'guest' | 'active' | 'expires_at'>;
+};
 
 export interface AccessQuestion {
   now: number;
@@ -25,7 +31,7 @@ export type RefusalReason =
 export type AccessDecision =
   { allowed: true; reason: AdmissionReason | 'public' } | { allowed: false; reason: RefusalReason; rule?: Rule };
 
-function matchIn(allow: Demands['allow'], { user }: Person): AdmissionReason | undefined {
+function matchIn(allow: Demands['allow'], { user }: Candidate): AdmissionReason | undefined {
   if (typeof allow !== 'object') return user.guest ? undefined : 'everyone';
   if (allow.users.includes(user.email)) return 'user';
   if (allow.groups.some((group) => user.groups.includes(group))) return 'group';
@@ -45,7 +51,7 @@ function rulesFor({ ruleDemands }: App, { uri, methods: asked }: AccessQuestion)
 /** A second factor comes last, so that nobody is asked for one and then refused. */
 function unmet(
   all: (Demands & { rule?: Rule })[],
-  person: Person | undefined,
+  person: Candidate | undefined,
   { ip, secondFactor }: AccessQuestion,
 ): AccessDecision | undefined {
   const elsewhere = all.find(({ hasNetwork }) => hasNetwork && ip !== undefined && !hasNetwork(ip));
@@ -61,7 +67,7 @@ function unmet(
 }
 
 /** Who may open what. The gate, the provider, the dashboard and every page that explains access ask here. */
-export function decideAccess(app: App, who: Person | undefined, question: AccessQuestion): AccessDecision {
+export function decideAccess(app: App, who: Candidate | undefined, question: AccessQuestion): AccessDecision {
   const { now, uri } = question;
   const person = who?.user.active ? who : undefined;
   const admission =
@@ -81,7 +87,7 @@ export function decideAccess(app: App, who: Person | undefined, question: Access
 }
 
 /** The app's front page, for a session that has shown a second factor. */
-export function decideFrontPage(app: App, person: Person, now: number, ip?: string): AccessDecision {
+export function decideFrontPage(app: App, person: Candidate, now: number, ip?: string): AccessDecision {
   return decideAccess(app, person, { now, uri: '/', methods: ['GET'], ip, secondFactor: true });
 }
 
@@ -90,6 +96,12 @@ export function isAdmitted({ allowed, reason }: AccessDecision): boolean {
   return allowed && reason !== 'public';
 }
 
-export function appsOpenTo(apps: readonly App[], person: Person, now: number): App[] {
+export function appsOpenTo(apps: readonly App[], person: Candidate, now: number): App[] {
   return apps.filter((app) => isAdmitted(decideFrontPage(app, person, now)));
+}
+
+/** When a grant ends, for someone whom nothing else admits. */
+export function endOfAccess(app: App, person: Candidate, now: number): number | undefined {
+  const end = person.grants.get(app.name);
+  return Number.isFinite(end) && decideFrontPage(app, person, now).reason === 'grant' ? end : undefined;
 }

@@ -1,4 +1,5 @@
 import proxyaddr from 'proxy-addr';
+import { toDocument } from '../../config/instance/schema.ts';
 import type { Allow, AppSettings, Conditions, Rule, Settings } from '../../config/settings.ts';
 import type { Db } from '../../db/query.ts';
 import { spellingsOf } from '../users/users.ts';
@@ -75,4 +76,9 @@ export async function toApp(db: Db, { cloudflare }: Settings, origin: AppOrigin)
 
 export function asksForSecondFactor({ demands, ruleDemands }: App): boolean {
   return [demands, ...ruleDemands].some(({ secondFactor }) => secondFactor);
+}
+
+/** As the API and `apps list --json` give it. */
+export function toListed({ settings, source }: App): object {
+  return { ...toDocument(settings), source };
 }

@@ -19,13 +19,13 @@ export function conditionsInWords({ second_factor, networks }: Conditions): stri
     .join(', ');
 }
 
-function nameOf({ path, methods }: Rule): string {
+export function ruleName({ path, methods }: Rule): string {
   return `${methods ? `${listed(methods)} at ` : ''}${path}`;
 }
 
 export function ruleInWords(rule: Rule): string {
   const demands = [rule.allow && allowInWords(rule.allow), conditionsInWords(rule)].filter(Boolean);
-  return `${nameOf(rule)}: only ${demands.join(', ')}`;
+  return `${ruleName(rule)}: only ${demands.join(', ')}`;
 }
 
 function grantEnd({ grants }: Person, app: App): string | undefined {
@@ -57,7 +57,7 @@ export function decisionInBrief(app: App, person: Person, { reason }: AccessDeci
 export function decisionInFull(app: App, person: Person, decision: AccessDecision): string {
   const { email, role, guest, groups, expires_at } = person.user;
   const rule = decision.allowed ? undefined : decision.rule;
-  const asker = rule ? `The rule for ${nameOf(rule)}` : app.title;
+  const asker = rule ? `The rule for ${ruleName(rule)}` : app.title;
   const end = grantEnd(person, app);
   const sentence = {
     everyone: `${app.title} is open to every member.`,
@@ -78,4 +78,10 @@ export function decisionInFull(app: App, person: Person, decision: AccessDecisio
   }[decision.reason];
   const conditions = decision.allowed && decision.reason !== 'public' && conditionsInWords(app);
   return conditions ? `${sentence} It opens only ${conditions}.` : sentence;
+}
+
+/** "Kim will be able to open Wiki, and nothing else." */
+export function prospectInWords(name: string, apps: readonly App[]): string {
+  if (apps.length === 0) return `${name} will be able to open no app.`;
+  return `${name} will be able to open ${listed(apps.map(({ title }) => title))}, and nothing else.`;
 }

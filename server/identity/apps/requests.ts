@@ -4,8 +4,10 @@ import type { Actor, Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { isoTime } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
+import type { Db } from '../../db/query.ts';
 import type { AccessRequestRow, UserRow } from '../../db/tables.ts';
 import { findUser, whereActive } from '../users/users.ts';
+import { storeGrant } from './grants.ts';
 
 export const MAX_REASON_LENGTH = 500;
 
@@ -32,17 +34,25 @@ export function askForAccess(
   });
 }
 
-export function declineRequest(
+/** With `grant` it is a yes. Whoever answers first decides: a second answer finds no request. */
+export function answerRequest(
   core: Core,
   actor: Actor,
   id: string,
+  grant?: { expiresAt: number | null },
 ): Promise<{ ok: true; user: UserRow; app: string } | Refused<'not_found'>> {
   return commit(core, actor, async (change) => {
     const request = await change.tx('access_requests').where({ id }).first();
     const user = request && (await findUser(change.tx, { id: request.user_id }));
     if (!request || !user) return { ok: false, reason: 'not_found' };
     await change.tx('access_requests').where({ id }).delete();
-    await change.audit('access.declined', user.email, { app: request.app });
+    if (grant) await storeGrant(change, user, request.app, grant.expiresAt);
+    else await change.audit('access.declined', user.email, { app: request.app });
     return { ok: true, user, app: request.app };
   });
+}
+
+export async function openRequestCount(db: Db): Promise<number> {
+  const [{ count }] = await db('access_requests').count({ count: '*' });
+  return Number(count);
 }

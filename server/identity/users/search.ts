@@ -4,7 +4,8 @@ import type { Role } from '../../config/settings.ts';
 import type { Core } from '../../core/core.ts';
 import { type Page, type Paging, pageOf } from '../../core/paging.ts';
 import type { User } from '../../core/user.ts';
-import type { Query } from '../../db/query.ts';
+import type { Db, Query } from '../../db/query.ts';
+import type { UserRow } from '../../db/tables.ts';
 import { toUser, whereActive } from './users.ts';
 
 export const USER_STATUSES = ['active', 'never_signed_in', 'guest', 'deactivated'] as const;
@@ -37,13 +38,13 @@ export function whereContains<Row, Selected>(
   });
 }
 
-/** In the order of their addresses. */
-export async function listUsers(
-  { db, clock }: Core,
-  { q, role, group, status, limit, cursor }: UserFilter & Paging<string>,
-): Promise<Page<User>> {
-  const now = clock();
-  const query = db.read('users').where({ kind: 'person' });
+/** People and service accounts, in the order of their addresses. */
+export function usersMatching(
+  db: Db,
+  now: number,
+  { q, role, group, status, cursor }: UserFilter & { cursor?: string },
+): Query<UserRow> {
+  const query = db('users');
   if (q) whereContains(query, ['email', 'name'], q);
   // Admins are few and their index finds them. For any other role, reading in order beats sorting the whole team.
   if (role) query.whereRaw(role === 'admin' ? 'role = ?' : "role || '' = ?", [role]);
@@ -55,7 +56,15 @@ export async function listUsers(
   if (status === 'guest') query.whereNotNull('guest_since');
   if (status === 'never_signed_in') query.whereNull('last_sign_in_at');
   if (cursor) query.where('email', '>', cursor);
+  return query.orderBy('email');
+}
 
-  const page = pageOf(await query.orderBy('email').limit(limit + 1), limit, (row) => row.email);
+export async function listUsers({ db, clock }: Core, filter: UserFilter & Paging<string>): Promise<Page<User>> {
+  const now = clock();
+  const { limit } = filter;
+  const rows = await usersMatching(db.read, now, filter)
+    .where({ kind: 'person' })
+    .limit(limit + 1);
+  const page = pageOf(rows, limit, (row) => row.email);
   return { ...page, items: page.items.map((row) => toUser(row, now)) };
 }

@@ -44,3 +44,12 @@ export async function fillMissingUsernames(tx: Db): Promise<void> {
     await recordUsername(tx, user.id, username);
   }
 }
+
+/** Whether somebody else once had this name, whose data an app may still keep under it. */
+export async function wasAnothers(db: Db, username: string, userId: string): Promise<boolean> {
+  const [last, holder] = [
+    await db('usernames').where({ id: username }).first(),
+    await db('users').where({ username }).first('id'),
+  ];
+  return last !== undefined && last.user_id !== userId && !holder;
+}

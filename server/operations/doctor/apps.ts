@@ -4,7 +4,9 @@ import { inspect } from '../../db/connect.ts';
 import { causeOf } from '../../db/failures.ts';
 import { typed } from '../../db/query.ts';
 import type { UpstreamApp } from '../../http/upstream.ts';
+import { groupWarnings, listGroups } from '../../identity/apps/groups.ts';
 import { readApps } from '../../identity/apps/registry.ts';
+import { appChangesInWords, appliedFile, compareFile } from '../../identity/apps/reload.ts';
 import { type Check, findings } from './check.ts';
 
 /** A thousand apps at once would run out of file descriptors, and be blamed for it. */
@@ -44,11 +46,27 @@ export async function checkApps(settings: Settings, databaseUsable: boolean): Pr
   let others: Check[] = [];
   try {
     if (databaseUsable) {
-      const { all, off } = await inspect(settings, (db) => readApps(typed(db), settings, settings.apps));
-      apps = all;
-      others = off.map(({ name, why }) =>
-        findings(`app ${name} (panel)`).warning(`It is off. ${why}`, 'Delete it at /admin/apps, or remove the cause.'),
-      );
+      await inspect(settings, async (knex) => {
+        const db = typed(knex);
+        const { all, off } = await readApps(db, settings, settings.apps);
+        const applied = await appliedFile(db);
+        const unapplied = applied && appChangesInWords(compareFile(settings, applied));
+        apps = all;
+        others = [
+          ...off.map(({ name, why }) =>
+            findings(`app ${name} (panel)`).warning(
+              `It is off. ${why}`,
+              'Delete it at /admin/apps, or remove the cause.',
+            ),
+          ),
+          ...groupWarnings(await listGroups(db, all)).map((text) =>
+            findings('groups').warning(text, 'See /admin/groups.'),
+          ),
+          ...(unapplied
+            ? [findings('apps').warning(`instance.yaml is not in force: ${unapplied}.`, 'Run: gatehouse reload')]
+            : []),
+        ];
+      });
     }
   } catch (error) {
     others = [findings('apps').failed(`The panel's apps cannot be read: ${causeOf(error)}.`)];

@@ -1,0 +1,124 @@
+import { isDeepStrictEqual } from 'node:util';
+import { MAX_RULES, toDocument } from '../../config/instance/schema.ts';
+import type { AppSettings } from '../../config/settings.ts';
+import type { Principal } from '../../core/principal.ts';
+import { listed } from '../../core/text.ts';
+import { redirectWithFlash } from '../../http/browser/state.ts';
+import { guarded, refuseToken } from '../../http/guards/guards.ts';
+import { actorOf } from '../../http/guards/visitor.ts';
+import { lookOf } from '../../http/pages/app-look.ts';
+import { renderPage } from '../../http/pages/render.ts';
+import { formField, isTicked } from '../../http/request/input.ts';
+import type { Context, Routes, Services } from '../../http/services.ts';
+import type { App } from '../../identity/apps/app.ts';
+import { toApp } from '../../identity/apps/app.ts';
+import type { AppRefusal } from '../../identity/apps/changes.ts';
+import { appVersionOf, createApp, replaceApp } from '../../identity/apps/changes.ts';
+import { allowInWords, conditionsInWords, ruleInWords } from '../../identity/apps/explain.ts';
+import { groupsNamedBy, groupWarnings, listGroups } from '../../identity/apps/groups.ts';
+import { effectsOfEdit } from '../../identity/apps/people.ts';
+import { groupChoices, peopleChoices } from '../choices.ts';
+import type { AppValues } from './form.ts';
+import { fieldFor, postedValues, toSettings, valuesOf } from './form.ts';
+import { APPS_PATH, appPath, appProblem, editableAppAt, problemFromPanel } from './shared.ts';
+
+const VIEW = 'admin/apps/form';
+
+/** What an edit does beside letting people in and out, as sentences. */
+function otherChanges(before: AppSettings, after: AppSettings): string[] {
+  const only = (these: string[], those: string[]): string[] => these.filter((each) => !those.includes(each));
+  const [oldRules = [], newRules = []] = [before, after].map(({ rules }) => rules?.map(ruleInWords));
+  const [oldConditions, conditions] = [before, after].map(conditionsInWords);
+  const [old = {}, now = {}] = [before, after].map(toDocument);
+  const keys = Object.keys({ ...old, ...now }).filter(
+    (key) =>
+      !['allow', 'public', 'rules', 'networks', 'second_factor'].includes(key) &&
+      !isDeepStrictEqual(old[key], now[key]),
+  );
+  return [
+    ...only(after.public, before.public).map(
+      (path) => `Anyone on the internet will be able to open ${path}, with no sign-in.`,
+    ),
+    ...only(before.public, after.public).map((path) => `${path} will no longer be public.`),
+    ...(isDeepStrictEqual(before.allow, after.allow) ? [] : [`It will admit ${allowInWords(after.allow)}.`]),
+    ...(conditions === oldConditions
+      ? []
+      : [conditions ? `It will open only ${conditions}.` : `It will no longer open only ${oldConditions}.`]),
+    ...only(newRules, oldRules).map((rule) => `A new rule, for ${rule}.`),
+    ...only(oldRules, newRules).map((rule) => `No longer the rule for ${rule}.`),
+    ...(keys.length > 0 ? [`A change to its ${listed(keys)}.`] : []),
+  ];
+}
+
+/** Adding an app, and editing one. */
+export function appFormRoutes(router: Routes, services: Services): void {
+  async function show(ctx: Context, app: App | undefined, locals: object, status = 200): Promise<void> {
+    const choices = {
+      groups: groupChoices(await listGroups(services.db.read, services.apps.current.all)),
+      people: await peopleChoices(services),
+    };
+    const about = app && { app: lookOf(services, app), base: appPath(app), version: appVersionOf(app.settings) };
+    await renderPage(services, ctx, VIEW, { ...about, choices, maxRules: MAX_RULES, ...locals }, status);
+  }
+
+  /** The settings that were posted. Undefined once the form has been shown again. */
+  async function read(ctx: Context, values: AppValues, app?: App): Promise<AppSettings | undefined> {
+    if (isTicked(ctx, 'another_rule')) return void (await show(ctx, app, { values, addsRule: true }));
+    const parsed = toSettings(values, app?.settings);
+    if ('errors' in parsed) return void (await show(ctx, app, { values, ...parsed }, 400));
+    const wrong = await problemFromPanel(ctx, parsed.app);
+    if (!wrong) return parsed.app;
+    await show(ctx, app, { values, errors: { [fieldFor([wrong.key])]: `This ${wrong.problem}` } }, 400);
+    return undefined;
+  }
+
+  function showRefusal(ctx: Context, app: App | undefined, values: AppValues, refusal: AppRefusal): Promise<void> {
+    const { message, status } = appProblem(refusal);
+    const errors = 'key' in refusal ? { [refusal.key]: `This ${refusal.problem}` } : { form: message };
+    return show(ctx, app, { values, errors }, status);
+  }
+
+  async function add(ctx: Context, principal: Principal): Promise<void> {
+    refuseToken(principal, 'add an app');
+    if (ctx.method !== 'POST') return show(ctx, undefined, { values: {} });
+    const values = postedValues(ctx);
+    const settings = await read(ctx, values);
+    if (!settings) return;
+    const outcome = await createApp(services, actorOf(services, ctx.req, principal), settings);
+    if (!outcome.ok) return showRefusal(ctx, undefined, values, outcome);
+    redirectWithFlash(ctx, appPath(settings), `${settings.title ?? settings.name} is added, and in force.`);
+  }
+
+  async function edit(ctx: Context, principal: Principal): Promise<void> {
+    const app = await editableAppAt(services, ctx, principal);
+    if (ctx.method !== 'POST') return show(ctx, app, { values: valuesOf(app.settings) });
+    const version = appVersionOf(app.settings);
+    const values = postedValues(ctx);
+    // What was typed stays. Its review then shows what it would undo.
+    if (formField(ctx, 'version') !== version)
+      return showRefusal(ctx, app, values, { ok: false, reason: 'changed_meanwhile' });
+    const settings = await read(ctx, values, app);
+    if (!settings) return;
+
+    // The button that saves names what was reviewed, so a field that changed since is reviewed in its turn.
+    const reviewed = appVersionOf(settings);
+    if (reviewed === version) return redirectWithFlash(ctx, appPath(app), 'Nothing was changed.');
+    if (formField(ctx, 'reviewed') !== reviewed) {
+      const after = await toApp(services.db.read, services.settings, { source: 'panel', settings });
+      const effects = await effectsOfEdit(services, app, after);
+      const warnings = groupWarnings(await listGroups(services.db.read, [after]), groupsNamedBy(settings));
+      return show(ctx, app, {
+        values,
+        review: { reviewed, effects, warnings, others: otherChanges(app.settings, settings) },
+      });
+    }
+    const outcome = await replaceApp(services, actorOf(services, ctx.req, principal), settings, version);
+    if (!outcome.ok) return showRefusal(ctx, app, values, outcome);
+    redirectWithFlash(ctx, appPath(app), 'Saved. It applies from the next request.');
+  }
+
+  for (const method of ['get', 'post'] as const) {
+    router[method](`${APPS_PATH}/new`, guarded(services, 'admin', add));
+    router[method](`${APPS_PATH}/:name/edit`, guarded(services, 'admin', edit));
+  }
+}

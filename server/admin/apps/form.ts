@@ -1,0 +1,161 @@
+import { splitList } from '../../config/emails.ts';
+import { appSchema, MAX_RULES, toDocument } from '../../config/instance/schema.ts';
+import type { Allow, AppSettings, Rule } from '../../config/settings.ts';
+import { ROLES } from '../../config/settings.ts';
+import { formField, formList, isTicked } from '../../http/request/input.ts';
+import type { Context } from '../../http/services.ts';
+
+// An app as its form shows it, and back. The schema alone decides what is valid.
+
+/** Keys that are one text field of the same name. */
+const TEXT_KEYS = ['title', 'description', 'url', 'upstream', 'upstream_host', 'upstream_certificate'] as const;
+/** Keys that are one text field holding a list. */
+const LIST_KEYS = ['networks', 'cloudflare_aud'] as const;
+const RULE_FIELDS = ['path', 'methods', 'role', 'groups', 'users', 'networks', 'second_factor'] as const;
+
+type RuleValues = Record<(typeof RULE_FIELDS)[number], string>;
+
+export interface AppValues extends Record<(typeof TEXT_KEYS | typeof LIST_KEYS)[number], string> {
+  name: string;
+  /** `everyone`, `some`, or nothing yet. */
+  who: string;
+  /** The lowest one that is admitted. */
+  role: string;
+  groups: string[];
+  users: string[];
+  second_factor: boolean;
+  /** One path on each line. */
+  public: string;
+  rules: RuleValues[];
+}
+
+function fieldsOf<Key extends string>(keys: readonly Key[], read: (key: Key) => string): Record<Key, string> {
+  return Object.fromEntries(keys.map((key) => [key, read(key)])) as Record<Key, string>;
+}
+
+function lowestRole(allow: Allow | undefined): string {
+  return ROLES.find((role) => allow?.roles.includes(role)) ?? '';
+}
+
+function ruleValuesOf({ path, methods, allow, networks, second_factor }: Rule): RuleValues {
+  const named = typeof allow === 'object' ? allow : undefined;
+  return {
+    path,
+    methods: methods?.join(', ') ?? '',
+    role: allow === 'everyone' ? allow : lowestRole(named),
+    groups: named?.groups.join(', ') ?? '',
+    users: named?.users.join(', ') ?? '',
+    networks: networks?.join(', ') ?? '',
+    second_factor: second_factor ? 'on' : '',
+  };
+}
+
+export function valuesOf(app: AppSettings): AppValues {
+  return {
+    ...fieldsOf(TEXT_KEYS, (key) => app[key] ?? ''),
+    ...fieldsOf(LIST_KEYS, (key) => app[key]?.join(', ') ?? ''),
+    name: app.name,
+    who: app.allow ? 'some' : 'everyone',
+    role: lowestRole(app.allow),
+    groups: app.allow?.groups ?? [],
+    users: app.allow?.users ?? [],
+    second_factor: app.second_factor === true,
+    public: app.public.join('\n'),
+    rules: app.rules?.map(ruleValuesOf) ?? [],
+  };
+}
+
+export function postedValues(ctx: Context): AppValues {
+  const text = (name: string): string => formField(ctx, name).trim();
+  // One more than the limit, so that the schema refuses it and no rule is dropped in silence.
+  const rules = Array.from({ length: MAX_RULES + 1 }, (_, index) =>
+    fieldsOf(RULE_FIELDS, (key) => text(`rule${index}_${key}`)),
+  );
+  return {
+    ...fieldsOf([...TEXT_KEYS, ...LIST_KEYS, 'name', 'who', 'role', 'public'], text),
+    groups: formList(ctx, 'groups'),
+    users: formList(ctx, 'users'),
+    second_factor: isTicked(ctx, 'second_factor'),
+    rules: rules.filter((rule) => Object.values(rule).some(Boolean)),
+  };
+}
+
+function filled(document: Record<string, unknown>): Record<string, unknown> {
+  return Object.fromEntries(
+    Object.entries(document).filter(([, value]) => value !== undefined && value !== '' && value !== false),
+  );
+}
+
+function allowOf(role: string, groups: string[], users: string[]): object | undefined {
+  return role || groups.length + users.length > 0 ? { roles: role ? [role] : [], groups, users } : undefined;
+}
+
+function toRule({ role, groups, users, ...rest }: RuleValues): object {
+  const allow = role === 'everyone' ? role : allowOf(role, splitList(groups), splitList(users));
+  return { ...filled({ ...rest, allow }), path: rest.path };
+}
+
+/** People leave the scheme out, and for a program on this machine give only its port. */
+function withScheme(typed: string, scheme: 'http' | 'https'): string {
+  if (scheme === 'http' && /^:?\d{1,5}$/.test(typed)) return `http://127.0.0.1:${typed.replace(':', '')}`;
+  return typed === '' || /^(\/|unix:)|:\//i.test(typed) ? typed : `${scheme}://${typed}`;
+}
+
+/** "Team wiki" becomes the title, and `team-wiki` the name. */
+function nameAndTitle({ name, title }: AppValues): object {
+  const plain = name
+    .normalize('NFKD')
+    .replace(/\p{M}/gu, '')
+    .toLowerCase()
+    .replace(/[^a-z\d_.]+/g, '-');
+  const made = plain.replace(/^[-_.]+|[-_.]+$/g, '').slice(0, 64);
+  return made && made !== name ? { name: made, title: title || name } : { name };
+}
+
+function slipsIn(values: AppValues, isNew: boolean): Record<string, string> {
+  const { who, rules } = values;
+  const hasPicks = allowOf(values.role, values.groups, values.users) !== undefined;
+  const slips: Record<string, string> = {};
+  if (isNew && !values.name) slips.name = 'Give it a name.';
+  if (!values.url) slips.url = 'Enter the address at which people open it.';
+  if (who !== 'everyone' && !hasPicks)
+    slips.who = who ? 'Pick a role, a group or a person.' : 'Choose who may open it.';
+  // An edit is reviewed before it is saved. A new app is not.
+  if (isNew && who === 'everyone' && hasPicks)
+    slips.who = 'You chose every member, and also picked some. Clear one or the other.';
+  for (const [index, { role, groups, users }] of rules.entries())
+    if (role === 'everyone' && (groups || users))
+      slips[`rule${index}`] = 'This admits every member, and also names some. Clear one or the other.';
+  return slips;
+}
+
+/** The field beside which a problem with this key is shown. */
+export function fieldFor([key, second]: PropertyKey[]): string {
+  if (key === 'rules' && second !== undefined) return `rule${String(second)}`;
+  if (key === 'allow') return second === 'groups' || second === 'users' ? second : 'who';
+  return String(key ?? 'form');
+}
+
+/** Keys that the form does not show stay as `before` has them. */
+export function toSettings(
+  values: AppValues,
+  before?: AppSettings,
+): { app: AppSettings } | { errors: Record<string, string> } {
+  const paths = values.public.split(/[\r\n]+/).filter((line) => line.trim());
+  const { data, error } = appSchema.safeParse(
+    filled({
+      ...(before && toDocument(before)),
+      ...fieldsOf([...TEXT_KEYS, ...LIST_KEYS], (key) => values[key]),
+      ...(!before && nameAndTitle(values)),
+      url: withScheme(values.url, 'https'),
+      upstream: withScheme(values.upstream, 'http'),
+      allow: values.who === 'everyone' ? 'everyone' : (allowOf(values.role, values.groups, values.users) ?? {}),
+      second_factor: values.second_factor,
+      public: paths,
+      rules: values.rules.length > 0 && values.rules.map(toRule),
+    }),
+  );
+  const problems = (error?.issues ?? []).toReversed().map(({ path, message }) => [fieldFor(path), `This ${message}`]);
+  const errors = { ...Object.fromEntries(problems), ...slipsIn(values, !before) };
+  return data && Object.keys(errors).length === 0 ? { app: data } : { errors };
+}
