@@ -5,7 +5,7 @@ import { eventually } from '../support/loopback.ts';
 import { linkIn, startMailbox } from '../support/mailbox.ts';
 import { linkTo, readCsv, startTeam } from '../support/team.ts';
 
-const shownLink = (page) => unescapeHtml(/<code class="secret">([^<]*)/.exec(page.text)?.[1] ?? '');
+const shownLink = (page) => unescapeHtml(/<code class="secret" data-copy>([^<]*)/.exec(page.text)?.[1] ?? '');
 
 test('without mail, an invitation is shown once to copy, and lets its person in', async (t) => {
   const { admin, browser, logs } = await startTeam(t);
