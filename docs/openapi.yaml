@@ -171,6 +171,26 @@ paths:
         "403": { $ref: "#/components/responses/Forbidden" }
         "404": { $ref: "#/components/responses/NotFound" }
 
+  /api/users.csv:
+    get:
+      operationId: exportUsers
+      tags: [People]
+      summary: Download every matching person, in a file that imports again
+      parameters:
+        - { name: q, in: query, description: Part of a name or an address., schema: { type: string, maxLength: 254 } }
+        - { name: role, in: query, schema: { $ref: "#/components/schemas/Role" } }
+        - { name: group, in: query, schema: { $ref: "#/components/schemas/Group" } }
+        - { name: status, in: query, schema: { type: string, enum: [active, never_signed_in, guest, deactivated] } }
+      responses:
+        "200":
+          description: UTF-8 with a byte order mark. What a spreadsheet would run as a formula has an apostrophe before it.
+          content:
+            text/csv:
+              schema: { type: string }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+
   /api/users:
     get:
       operationId: listUsers
@@ -1156,6 +1176,9 @@ components:
         - user.created
         - user.changed
         - user.deleted
+        - users.imported
+        - invitations.retried
+        - invitations.stopped
         - password.changed
         - link.issued
         - token.created

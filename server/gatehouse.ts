@@ -12,6 +12,7 @@ import { seedAdmin, setupToken } from './identity/users/setup.ts';
 import { setupIsOpen } from './identity/users/setup-state.ts';
 import { fillMissingUsernames } from './identity/users/usernames.ts';
 import { startExpiryMails } from './mail/expiring-tokens.ts';
+import { startInvitationSender } from './mail/invitations.ts';
 import { createMailer } from './mail/mailer.ts';
 import { createRouter } from './routes.ts';
 import { type Access, createAccess } from './sign-in/cloudflare/access.ts';
@@ -46,13 +47,15 @@ export async function openInstance(
 
   for (const { name, why } of apps.current.off) core.log.warn({ app: name, why }, 'an app from the panel is off');
 
+  const mailer = settings.mail && createMailer(settings.mail, settings, core.log);
   const services: Services = {
     ...core,
     apps,
     isServer,
     ...createClientReader(settings.trustedProxies),
     templates: createTemplates(settings).addGlobal('isServer', isServer),
-    mailer: settings.mail && createMailer(settings.mail, settings, core.log),
+    mailer,
+    invitations: mailer && startInvitationSender(core, mailer),
     outbound: createOutbound(settings),
     visits: new WeakMap(),
   };
@@ -65,6 +68,7 @@ export async function openInstance(
   let closed: Promise<void> | undefined;
   async function close(): Promise<void> {
     access?.close();
+    services.invitations?.close();
     await expiryMails?.close();
     await Promise.all([sweeper.close(), services.mailer?.close(), services.outbound.close()]);
     await core.close();

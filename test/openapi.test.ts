@@ -117,6 +117,7 @@ test('every operation succeeds with a reply of the described shape', async (t) =
     t.not((await succeed(admin, name, 200, { id, query })).items.length, 0, name + query);
   }
   await succeed(admin, 'GET /api/audit.csv', 200);
+  await succeed(admin, 'GET /api/users.csv', 200);
 
   const bots = '/api/service-accounts';
   const bot = { id: (await succeed(script, `POST ${bots}`, 201, { body: { name: 'ci', groups: ['ops'] } })).id };

@@ -9,6 +9,7 @@ import { actorOf } from '../http/guards/visitor.ts';
 import { renderPage, renderRefusal } from '../http/pages/render.ts';
 import { wording } from '../http/pages/wording.ts';
 import { fieldErrors, formField, isTicked } from '../http/request/input.ts';
+import { DEFAULT_NEXT, requestedNext } from '../http/request/next.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { changeOwnPassword } from '../identity/passwords/passwords.ts';
 import { providerLinksOf } from '../identity/providers/providers.ts';
@@ -16,6 +17,7 @@ import { listSessions } from '../identity/sessions/list.ts';
 import { liveTokenCount } from '../identity/tokens/tokens.ts';
 import { updateUser } from '../identity/users/changes.ts';
 import { nameField, newPasswordField, passwordIsNoName } from '../identity/users/fields.ts';
+import { findUser } from '../identity/users/users.ts';
 import { securityMail } from '../mail/messages.ts';
 import { secondFactorSection } from './factors/routes.ts';
 import { ownProviderRoutes } from './providers.ts';
@@ -23,6 +25,7 @@ import { ownSessionRoutes } from './sessions.ts';
 
 const PATH = '/account';
 const VIEW = 'account/account';
+const BETTER_PASSWORD_VIEW = 'account/better-password';
 
 const nameForm = z.object({ name: nameField });
 
@@ -35,6 +38,10 @@ export function accountRoutes(router: Routes, services: Services): void {
     .object({ email: z.string(), password: newPasswordField })
     .superRefine(passwordIsNoName(services.settings));
 
+  async function hasWeakPassword({ user: { id } }: Principal): Promise<boolean> {
+    return typeof (await findUser(services.db.read, { id }))?.weak_password_at === 'number';
+  }
+
   async function localsFor(principal: Principal): Promise<object> {
     const { id, name } = principal.user;
     return {
@@ -44,6 +51,7 @@ export function accountRoutes(router: Routes, services: Services): void {
       tokenCount: await liveTokenCount(services, id),
       providers: await providerLinksOf(services.db.read, id),
       secondFactors: await secondFactorSection(services, principal),
+      hasWeakPassword: await hasWeakPassword(principal),
       reauth: await reauthenticationFor(services, principal),
       accessIsOn: services.settings.cloudflare !== undefined,
     };
@@ -64,19 +72,30 @@ export function accountRoutes(router: Routes, services: Services): void {
   async function changePassword(ctx: Context, principal: Principal): Promise<void> {
     refuseToken(principal, 'set a password');
     const revokeTokens = isTicked(ctx, 'revoke_tokens');
-    const locals = async (): Promise<object> => ({ ...(await localsFor(principal)), revokeTokens });
+    // Only the page that follows a sign-in with a weak password names somewhere to go on to.
+    const next = requestedNext(ctx);
+    const view = next ? BETTER_PASSWORD_VIEW : VIEW;
+    const locals = async (): Promise<object> => ({ ...(await localsFor(principal)), revokeTokens, next });
     const problem = await reauthenticate(services, ctx, principal);
-    if (problem) return renderRefusal(services, ctx, VIEW, await locals(), { field: 'current_password', problem });
+    if (problem) return renderRefusal(services, ctx, view, await locals(), { field: 'current_password', problem });
     const input = passwordForm.safeParse({ email: principal.user.email, password: formField(ctx, 'password') });
     if (!input.success)
-      return renderPage(services, ctx, VIEW, { ...(await locals()), errors: fieldErrors(input.error) }, 400);
+      return renderPage(services, ctx, view, { ...(await locals()), errors: fieldErrors(input.error) }, 400);
 
     const actor = actorOf(services, ctx.req, principal);
     const outcome = await changeOwnPassword(services, actor, principal, input.data.password, { revokeTokens });
     if (!outcome.ok) throw sessionEnded();
     const what = outcome.hadPassword ? 'Your password was changed.' : 'A password was set for your account.';
     services.mailer?.send(securityMail(services.settings, principal.user, what));
-    redirectWithFlash(ctx, PATH, `${what} Any other session of yours has ended.`);
+    if (next && next !== DEFAULT_NEXT) return ctx.redirect(next);
+    redirectWithFlash(ctx, next ?? PATH, `${what} Any other session of yours has ended.`);
+  }
+
+  async function askForBetterPassword(ctx: Context, principal: Principal): Promise<void> {
+    refuseToken(principal, 'set a password');
+    const next = requestedNext(ctx);
+    if (!(await hasWeakPassword(principal))) return ctx.redirect(next ?? PATH);
+    await renderPage(services, ctx, BETTER_PASSWORD_VIEW, { next: next ?? DEFAULT_NEXT });
   }
 
   router.get(
@@ -84,6 +103,7 @@ export function accountRoutes(router: Routes, services: Services): void {
     guarded(services, 'viewer', async (ctx, principal) => renderPage(services, ctx, VIEW, await localsFor(principal))),
   );
   router.post(`${PATH}/name`, guarded(services, 'viewer', changeName));
+  router.get(`${PATH}/password`, guarded(services, 'viewer', askForBetterPassword));
   router.post(`${PATH}/password`, guarded(services, 'viewer', changePassword));
   ownSessionRoutes(router, services);
   ownProviderRoutes(router, services);

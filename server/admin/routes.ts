@@ -4,6 +4,8 @@ import type { Access } from '../sign-in/cloudflare/access.ts';
 import { auditRoutes } from './audit/routes.ts';
 import { personActionRoutes } from './people/actions.ts';
 import { usersApiRoutes } from './people/api.ts';
+import { peopleExportRoutes } from './people/export.ts';
+import { importRoutes } from './people/import.ts';
 import { inviteRoutes } from './people/invite.ts';
 import { peopleRoutes } from './people/list.ts';
 import { personRoutes } from './people/person.ts';
@@ -17,6 +19,9 @@ export function adminRoutes(router: Routes, services: Services, access: Access |
   );
   peopleRoutes(router, services);
   inviteRoutes(router, services);
+  // Before the routes that would take "import" for a person's id.
+  importRoutes(router, services);
+  if (services.isServer) peopleExportRoutes(router, services);
   personRoutes(router, services);
   personActionRoutes(router, services);
   adminTokenRoutes(router, services);

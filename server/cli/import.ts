@@ -4,13 +4,13 @@ import { readFailure } from '../config/text-file.ts';
 import { counted } from '../core/text.ts';
 import { databaseExists, describeDatabase } from '../db/connect.ts';
 import { type Imported, type InviteChoice, importPeople } from '../identity/import/import.ts';
-import { type Plan, type PlannedRow, planImport, planAmong } from '../identity/import/plan.ts';
+import { type Plan, type PlannedRow, planAmong, planImport } from '../identity/import/plan.ts';
 import { MAX_IMPORT_BYTES, type PeopleFile, type ReadOptions } from '../identity/import/read/file.ts';
 import { readPeople } from '../identity/import/read/read.ts';
 import { FORMAT_NAMES, newAdminsOf, summaryOf, traitsOf } from '../identity/import/wording.ts';
 import { LINKS } from '../identity/links/links.ts';
-import { columns, print, remark } from './output.ts';
-import { ACTOR, withCore } from './users.ts';
+import { ACTOR, withCore } from './core.ts';
+import { asTable, print, remark } from './output.ts';
 
 interface ImportOptions extends ReadOptions {
   dryRun?: boolean;
@@ -43,9 +43,12 @@ function cellsOf({ line, fate, person }: PlannedRow): string[] {
 function show(file: PeopleFile, plan: Plan): void {
   remark(`Read as ${FORMAT_NAMES[file.format]}.`);
   for (const note of file.notes) remark(note);
-  print(columns([['LINE', 'ACTION', 'EMAIL', 'USERNAME', 'ROLE', 'GROUPS', 'DETAILS', 'NAME'], ...plan.rows.map(cellsOf)]));
+  print(
+    asTable([['LINE', 'ACTION', 'EMAIL', 'USERNAME', 'ROLE', 'GROUPS', 'DETAILS', 'NAME'], ...plan.rows.map(cellsOf)]),
+  );
   for (const { line, notes } of plan.rows) for (const note of notes) remark(`Line ${line}: ${note}`);
-  for (const { line, problems } of plan.rows) for (const problem of problems) remark(`Line ${line} is wrong: ${problem}`);
+  for (const { line, problems } of plan.rows)
+    for (const problem of problems) remark(`Line ${line} is wrong: ${problem}`);
   if (!plan.isSound) throw new Error(summaryOf(plan, ''));
   const admins = newAdminsOf(plan);
   if (admins) remark(admins);
@@ -58,7 +61,7 @@ function tellOfInvitations({ serverUrl }: Settings, { queued, links }: Imported)
     );
   if (links.length === 0) return;
   remark(`Mail is off, so pass these invitations on yourself. Each works once, for ${LINKS.invitation.lasts}:`);
-  print(columns(links.map(({ email, url }) => [email, url])));
+  print(asTable(links.map(({ email, url }) => [email, url])));
 }
 
 export async function importCommand(settings: Settings, path: string, options: ImportOptions): Promise<void> {

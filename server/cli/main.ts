@@ -48,6 +48,25 @@ users
 aboutOne('add', 'add someone, and print their link to set a password')
   .addOption(new Option('--role <role>', 'their role').choices(ROLES).default('analyst'))
   .action(async (email, { role }) => (await userCommands()).add(settings(), email, role));
+users
+  .command('import')
+  .description(
+    "add people from a CSV file, a list of addresses, Authelia's users file or htpasswd: all of them or none",
+  )
+  .argument('<file>', 'the file, or - for standard input')
+  .option('--dry-run', 'show what would happen to each row, and change nothing')
+  .option('--domain <domain>', 'complete names that are no address')
+  .option('--encoding <name>', 'of a file that is not Unicode, such as windows-1250')
+  .addOption(
+    new Option('--invite <whom>', 'invite all who have no password, or only those whose password is lost').choices([
+      'all',
+      'lost',
+    ]),
+  )
+  .action(async (file, options) => (await import('./import.ts')).importCommand(settings(), file, options));
+aboutOne('set-groups', "replace someone's groups")
+  .argument('[groups...]', 'their groups from now on; none takes them out of all')
+  .action(async (email, groups) => (await userCommands()).setGroups(settings(), email, groups));
 aboutOne('set-role', "change someone's role")
   .addArgument(new Argument('<role>', 'the new role').choices(ROLES))
   .action(async (email, role) => (await userCommands()).change(settings(), email, { role }));

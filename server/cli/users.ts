@@ -1,12 +1,14 @@
-import { newEmailProblem, normalizeEmail } from '../config/emails.ts';
+import { newEmailProblem, normalizeEmail, splitList } from '../config/emails.ts';
 import type { Role, Settings } from '../config/settings.ts';
 import type { Core } from '../core/core.ts';
+import { listed } from '../core/text.ts';
 import type { User } from '../core/user.ts';
 import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
 import { resetSecondFactor } from '../identity/factors/changes.ts';
 import { hasSecondFactor } from '../identity/factors/second-factor.ts';
 import { issuePasswordLink, LINKS } from '../identity/links/links.ts';
 import { addUser, CHANGE_REFUSALS, type UserPatch, updateUser } from '../identity/users/changes.ts';
+import { groupsField } from '../identity/users/fields.ts';
 import { findUser, toUser } from '../identity/users/users.ts';
 import { createMailer } from '../mail/mailer.ts';
 import { securityMail } from '../mail/messages.ts';
@@ -88,6 +90,16 @@ export function change(settings: Settings, typed: string, patch: UserPatch): Pro
     if (!changed.ok) throw new Error(CHANGE_REFUSALS[changed.reason]);
     const { email, role, active } = changed.user;
     print(`${email} is ${active ? 'active' : 'deactivated'}, with the role ${role}.`);
+  });
+}
+
+export function setGroups(settings: Settings, typed: string, words: string[]): Promise<void> {
+  const groups = groupsField.safeParse(words.flatMap(splitList));
+  if (!groups.success) throw new UsageError(groups.error.issues[0]?.message);
+  return withUser(settings, typed, async (core, { id }) => {
+    const changed = await updateUser(core, ACTOR, id, { groups: groups.data });
+    if (!changed.ok) throw new Error(CHANGE_REFUSALS[changed.reason]);
+    print(`${changed.user.email} is in ${listed(changed.user.groups) || 'no group'}.`);
   });
 }
 

@@ -1,4 +1,6 @@
-import type { Db } from '../db/query.ts';
+import { insertMany } from '../db/insert-many.ts';
+import type { Db, NewRow } from '../db/query.ts';
+import type { AuditRow } from '../db/tables.ts';
 import type { AuditAction, AuditDetail } from './audit-actions.ts';
 import type { Core } from './core.ts';
 import { type Actor, hasRole } from './principal.ts';
@@ -11,6 +13,7 @@ export interface Change {
   actor: Actor;
   /** `target` is the address of the person whom the change is about. */
   audit(action: AuditAction, target: string | null, detail?: AuditDetail): Promise<void>;
+  auditEach(action: AuditAction, entries: [target: string, detail: AuditDetail][]): Promise<void>;
   /** Drops this person's cached credentials: here before the reply, and in other processes within a second. */
   invalidate(userId: string): Promise<void>;
 }
@@ -22,23 +25,33 @@ export async function commit<T>(core: Core, actor: Actor, work: (change: Change)
     return await core.db.write(async (tx) => {
       const now = core.clock();
       const lost = await lostRights(tx, actor);
+      function entryOf(action: AuditAction, target: string | null, detail: AuditDetail): NewRow<AuditRow> {
+        // Every change comes by here, and no refusal does: that keeps its own reason.
+        if (lost) throw lost;
+        return {
+          at: now,
+          action,
+          actor: actor.name ?? null,
+          target,
+          address: actor.ip ?? null,
+          method: detail.method ?? null,
+          app: detail.app ?? null,
+          detail: JSON.stringify({ ...detail, by_token: actor.tokenId }),
+        };
+      }
       return work({
         tx,
         now,
         actor,
         async audit(action, target, detail = {}) {
-          // Every change comes by here, and no refusal does: that keeps its own reason.
-          if (lost) throw lost;
-          await tx('audit').insert({
-            at: now,
-            action,
-            actor: actor.name ?? null,
-            target,
-            address: actor.ip ?? null,
-            method: detail.method ?? null,
-            app: detail.app ?? null,
-            detail: JSON.stringify({ ...detail, by_token: actor.tokenId }),
-          });
+          await tx('audit').insert(entryOf(action, target, detail));
+        },
+        async auditEach(action, entries) {
+          await insertMany(
+            tx,
+            'audit',
+            entries.map(([target, detail]) => entryOf(action, target, detail)),
+          );
         },
         async invalidate(userId) {
           if (invalidated.has(userId)) return;

@@ -35,7 +35,8 @@ function isBase64(text: string): boolean {
 
 function whyNot(hash: string): string | undefined {
   const cost = Number(BCRYPT.exec(hash)?.[1]);
-  if (cost > MAX_BCRYPT_COST) return `bcrypt at cost ${cost} would stall the server, and ${MAX_BCRYPT_COST} is the most`;
+  if (cost > MAX_BCRYPT_COST)
+    return `bcrypt at cost ${cost} would stall the server, and ${MAX_BCRYPT_COST} is the most`;
   if (cost >= 4) return undefined;
 
   const [, m, t, p, salt, digest] = ARGON2.exec(hash) ?? [];

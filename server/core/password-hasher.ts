@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import pLimit from 'p-limit';
 import { UnavailableError } from '../db/failures.ts';
 import { createQueue } from '../db/queue.ts';
+import { isImportedHash, verifyImportedHash } from './imported-hashes.ts';
 
 const ARGON2ID = { memoryCost: 19 * 1024, timeCost: 2, parallelism: 1 };
 /** Each hash takes 19 MiB and a thread of the pool that SQLite also needs. */
@@ -14,7 +15,7 @@ const MAX_WAIT_MS = 60_000;
 
 export interface PasswordHasher {
   hash(password: string): Promise<string>;
-  /** With no hash it takes just as long, so timing does not tell who has an account. */
+  /** With no hash it takes just as long as with one of ours, so timing does not tell who has an account. */
   verify(hash: string | null | undefined, password: string): Promise<boolean>;
   /** Queues a guess. The queue is bounded in length and time, and one network cannot fill it. */
   inTurn<T>(network: string, guess: () => Promise<T>): Promise<T>;
@@ -34,7 +35,11 @@ export function createPasswordHasher(): PasswordHasher {
   return {
     hash: (password) => hashing(async () => (await argon2()).hash(password.normalize('NFC'), ARGON2ID)),
     verify: (hash, password) =>
-      hashing(async () => (await argon2()).verify(hash ?? unmatchableHash(), password.normalize('NFC'))),
+      hashing(async () =>
+        isImportedHash(hash)
+          ? verifyImportedHash(hash, password)
+          : (await argon2()).verify(hash ?? unmatchableHash(), password.normalize('NFC')),
+      ),
     async inTurn(network, guess) {
       const queued = waiting.get(network) ?? 0;
       if (queued >= MAX_WAITING_PER_NETWORK || guessing.waiting() >= MAX_WAITING) {

@@ -16,6 +16,8 @@ export interface UserRow {
   /** A JSON array. */
   groups: string;
   password_hash: string | null;
+  /** Set while the password is an imported one that the policy would refuse. */
+  weak_password_at: number | null;
   /** The version of the person's credentials. It changes when they are reset, which voids a sign-in that is half done. */
   stamp: string;
   /** Set once an admin has added or invited the person. */
@@ -138,6 +140,18 @@ export interface LinkRow {
   expires_at: number;
 }
 
+/** One that an import has asked to have mailed. */
+export interface InvitationRow {
+  /** The person's. */
+  id: string;
+  state: 'waiting' | 'sent' | 'failed';
+  asked_by: string | null;
+  tries: number;
+  failure: string | null;
+  /** No invitation at all is mailed before the latest of these. */
+  busy_until: number;
+}
+
 export interface ProviderAccountRow {
   id: string;
   user_id: string;
@@ -237,6 +251,7 @@ export interface Tables {
   audit: AuditRow;
   tokens: TokenRow;
   links: LinkRow;
+  invitations: InvitationRow;
   provider_accounts: ProviderAccountRow;
   passkeys: PasskeyRow;
   totp: TotpRow;

@@ -4,6 +4,7 @@ import type { Environment } from 'nunjucks';
 import type { Client, Principal } from '../core/principal.ts';
 import type { CoreWithApps } from '../identity/apps/registry.ts';
 import type { AccessRefusal } from '../identity/sessions/cloudflare.ts';
+import type { InvitationSender } from '../mail/invitations.ts';
 import type { Mailer } from '../mail/mailer.ts';
 import type { Outbound } from './outbound.ts';
 
@@ -27,6 +28,7 @@ export interface Services extends CoreWithApps {
   templates: Environment;
   /** Absent while mail is off. */
   mailer?: Mailer;
+  invitations?: InvitationSender;
   outbound: Outbound;
   visits: WeakMap<IncomingMessage, Visit>;
   isTrustedProxy(ip: string | undefined): boolean;

@@ -8,7 +8,7 @@ import { VIEWS_DIR } from '../config/package.ts';
 import type { MailSettings, Settings } from '../config/settings.ts';
 import type { Logger } from '../core/log.ts';
 import { cleanName } from '../core/text.ts';
-import { failureOf } from './failures.ts';
+import { failureOf, type MailFailure } from './failures.ts';
 
 const RETRY_AFTER_MS = [1000, 10_000, 60_000, 240_000];
 const MAX_UNSENT = 1000;
@@ -30,6 +30,8 @@ export interface Mail {
 export interface Mailer {
   /** Returns at once. The mail leaves after the reply, so no reply's timing depends on it. */
   send(mail: Mail): void;
+  /** One try, for a caller with a queue of its own, who has checked `isMailedAsWritten`. Undefined if it left. */
+  sendOnce(mail: Mail): Promise<MailFailure | undefined>;
   close(): Promise<void>;
 }
 
@@ -124,6 +126,16 @@ export function createMailer(settings: MailSettings, { name: siteName, serverUrl
         .then(() => deliver(mail))
         .finally(() => unsent.delete(delivery));
       unsent.set(delivery, mail.to);
+    },
+    async sendOnce(mail) {
+      try {
+        await sending(attempt, mail);
+        return undefined;
+      } catch (error) {
+        const failure = failureOf(error);
+        log.warn({ to: mail.to, subject: mail.subject, ...failure }, 'mail could not be sent');
+        return failure;
+      }
     },
     async close() {
       closing.abort();

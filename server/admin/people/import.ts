@@ -59,6 +59,7 @@ export function importRoutes(router: Routes, services: Services): void {
       traitsOf,
       people,
       wrongRows: plan.rows.filter(({ fate }) => fate === 'wrong'),
+      otherRows: plan.rows.filter(({ fate }) => fate !== 'wrong'),
       format: FORMAT_NAMES[file.format],
       notes: file.notes,
       summary: summaryOf(plan, 'will be added'),

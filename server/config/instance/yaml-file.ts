@@ -32,9 +32,13 @@ const PASTING_SLIPS: [RegExp, string][] = [
 ];
 
 export function readYamlFile(path: string): YamlFile {
+  return parseYaml(readTextFile(path), path);
+}
+
+/** `path` only names the text in errors. */
+export function parseYaml(source: string, path: string): YamlFile {
   // Loaded on demand: an instance with no file does not pay for the parser.
   const yaml: Yaml = createRequire(import.meta.url)('yaml');
-  const source = readTextFile(path);
   const lineCounter = new yaml.LineCounter();
   const lineAt = (offset = 0) => lineCounter.linePos(offset).line;
 

@@ -16,3 +16,10 @@ export async function hasSecondFactor(db: Db, userId: string): Promise<boolean> 
 export function mustHaveSecondFactor({ requireSecondFactor }: Settings, user: Pick<User, 'role'>): boolean {
   return requireSecondFactor === 'everyone' || (requireSecondFactor === 'admins' && user.role === 'admin');
 }
+
+/** The ids of those among a page of people. */
+export async function thoseWithSecondFactor(db: Db, users: { id: string }[]): Promise<Set<string>> {
+  const ids = users.map(({ id }) => id);
+  const owners = (table: 'totp' | 'passkeys'): Promise<string[]> => db(table).whereIn('user_id', ids).pluck('user_id');
+  return new Set([...(await owners('totp')), ...(await owners('passkeys'))]);
+}

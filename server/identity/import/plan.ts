@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { limitKeyOf } from '../../config/emails.ts';
 import { sha256 } from '../../core/secrets.ts';
 import type { Db } from '../../db/query.ts';
+import type { UserRow } from '../../db/tables.ts';
 import { isReservedUsername, usernameChooser } from '../users/usernames.ts';
 import type { ImportedPerson, PeopleFile, Row } from './read/file.ts';
 
@@ -22,8 +23,15 @@ export interface Plan {
 
 /** Says what importing a file would do. It writes nothing. */
 export async function planImport(db: Db, file: PeopleFile): Promise<Plan> {
-  const users = await db('users').select('email', 'username', 'kind');
-  const everUsed = new Set(await db('usernames').pluck('id'));
+  return planAmong(await db('users').select('email', 'username', 'kind'), await db('usernames').pluck('id'), file);
+}
+
+export function planAmong(
+  users: Pick<UserRow, 'email' | 'username' | 'kind'>[],
+  usernames: string[],
+  file: PeopleFile,
+): Plan {
+  const everUsed = new Set(usernames);
   const existing = new Set(users.filter(({ kind }) => kind === 'person').map(({ email }) => limitKeyOf(email)));
   const holders = new Map(users.map(({ username, email }) => [username, email]));
   const firstRows = new Map<string, Row>();
@@ -32,7 +40,7 @@ export async function planImport(db: Db, file: PeopleFile): Promise<Plan> {
     const { person } = row;
     const wrong = (problem: string): PlannedRow => ({ ...row, fate: 'wrong', problems: [problem] });
     const key = limitKeyOf(person.email);
-    if (existing.has(key)) return { ...row, fate: 'exists', problems: [], notes: [] };
+    if (existing.has(key) && !row.isDamaged) return { ...row, fate: 'exists', problems: [], notes: [] };
     if (row.problems.length > 0) return { ...row, fate: 'wrong' };
 
     const first = firstRows.get(key);

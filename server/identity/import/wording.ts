@@ -18,7 +18,12 @@ export function people(count: number): string {
 
 export function traitsOf({ active, guest, expiresAt, passwordHash }: ImportedPerson): string[] {
   const end = isoTime(expiresAt)?.slice(0, 16).replace('T', ' ');
-  const traits = [!active && 'deactivated', guest && 'guest', end && `until ${end} UTC`, passwordHash && 'keeps password'];
+  const traits = [
+    !active && 'deactivated',
+    guest && 'guest',
+    end && `until ${end} UTC`,
+    passwordHash && 'keeps password',
+  ];
   return traits.filter((trait) => typeof trait === 'string');
 }
 

@@ -1,11 +1,13 @@
+import type { AuditDetail } from '../../core/audit-actions.ts';
 import { type Change, commit } from '../../core/commit.ts';
 import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { mintCredential, parseCredential } from '../../core/secrets.ts';
 import { CLOCK_ERROR, DAY, HOUR, MINUTE } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
+import { insertMany } from '../../db/insert-many.ts';
 import type { Db } from '../../db/query.ts';
-import type { UserRow } from '../../db/tables.ts';
+import type { LinkRow, UserRow } from '../../db/tables.ts';
 import { networkOf } from '../limits/counters.ts';
 import { type PasswordChange, storePassword } from '../passwords/passwords.ts';
 import { findUser, isActive, toUser } from '../users/users.ts';
@@ -17,15 +19,44 @@ export const LINKS = {
 } as const;
 export type LinkPurpose = keyof typeof LINKS;
 
-/** Returns the link, built from `SERVER_URL`. Only its hash is kept. */
-export async function insertLink(core: Core, change: Change, user: UserRow, purpose: LinkPurpose): Promise<string> {
+/** The link is built from `SERVER_URL`. Only its hash is kept. */
+function newLink({ settings }: Core, now: number, user: UserRow, purpose: LinkPurpose): { row: LinkRow; url: string } {
   const { id, secretHash, text } = mintCredential();
   const { path, lifetime } = LINKS[purpose];
-  await change
-    .tx('links')
-    .insert({ id, user_id: user.id, purpose, secret_hash: secretHash, expires_at: change.now + lifetime });
-  await change.audit('link.issued', user.email, { purpose });
-  return `${core.settings.serverUrl}${path}?token=${text}`;
+  const row = { id, user_id: user.id, purpose, secret_hash: secretHash, expires_at: now + lifetime };
+  return { row, url: `${settings.serverUrl}${path}?token=${text}` };
+}
+
+export async function insertLink(
+  core: Core,
+  change: Change,
+  user: UserRow,
+  purpose: LinkPurpose,
+  detail: AuditDetail = {},
+): Promise<string> {
+  const { row, url } = newLink(core, change.now, user, purpose);
+  await change.tx('links').insert(row);
+  await change.audit('link.issued', user.email, { purpose, ...detail });
+  return url;
+}
+
+export async function insertLinks(
+  core: Core,
+  change: Change,
+  users: UserRow[],
+  purpose: LinkPurpose,
+): Promise<{ email: string; url: string }[]> {
+  const links = users.map((user) => ({ email: user.email, ...newLink(core, change.now, user, purpose) }));
+  await insertMany(
+    change.tx,
+    'links',
+    links.map(({ row }) => row),
+  );
+  await change.auditEach(
+    'link.issued',
+    links.map(({ email }) => [email, { purpose }]),
+  );
+  return links.map(({ email, url }) => ({ email, url }));
 }
 
 /** A link to set a password, on an admin's word. It replaces earlier ones, which may have gone astray. */

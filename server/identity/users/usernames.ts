@@ -1,3 +1,4 @@
+import { insertMany } from '../../db/insert-many.ts';
 import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 
@@ -6,6 +7,7 @@ export const USERNAME = /^(?=.{1,40}$)[a-z0-9]+([._-][a-z0-9]+)*$/;
 const RESERVED = ['admin', 'administrator', 'root'];
 const MAX_BASE_LENGTH = 32;
 const TRIED_AT_ONCE = 100;
+const NAMES_PER_QUERY = 2000;
 
 type Owner = Pick<UserRow, 'email' | 'role'>;
 
@@ -30,6 +32,39 @@ export async function unusedUsername(tx: Db, owner: Owner): Promise<string> {
     const unused = names.find((name) => !used.includes(name));
     if (unused) return unused;
   }
+}
+
+export function isReservedUsername(name: string): boolean {
+  return RESERVED.includes(name);
+}
+
+/** As `unusedUsername`, for many people at once. It never gives the same name twice. */
+export function usernameChooser(isUsed: (name: string) => boolean): (owner: Owner) => string {
+  const given = new Set<string>();
+  // Ten thousand people called info@ must not each start from 1.
+  const nextNumbers = new Map<string, number>();
+  return (owner) => {
+    const base = plainName(owner.email);
+    for (let number = nextNumbers.get(base) ?? 1; ; number++) {
+      const [name] = usernamesFor(owner, number, 1);
+      if (name === undefined || isUsed(name) || given.has(name)) continue;
+      given.add(name);
+      nextNumbers.set(base, number + 1);
+      return name;
+    }
+  };
+}
+
+export async function recordUsernames(tx: Db, owners: { id: string; username: string }[]): Promise<void> {
+  for (let start = 0; start < owners.length; start += NAMES_PER_QUERY) {
+    const names = owners.slice(start, start + NAMES_PER_QUERY).map(({ username }) => username);
+    await tx('usernames').whereIn('id', names).delete();
+  }
+  await insertMany(
+    tx,
+    'usernames',
+    owners.map(({ id, username }) => ({ id: username, user_id: id })),
+  );
 }
 
 export async function recordUsername(tx: Db, userId: string, username: string): Promise<void> {

@@ -1,18 +1,21 @@
 import { randomUUID } from 'node:crypto';
 import { domainOf, isServiceAddress, twinOf } from '../../config/emails.ts';
 import type { Role } from '../../config/settings.ts';
+import type { AuditDetail } from '../../core/audit-actions.ts';
 import type { Change } from '../../core/commit.ts';
 import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { isoTime } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
+import { insertMany } from '../../db/insert-many.ts';
 import type { Db, Query } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { closeSetupIfDue } from './setup-state.ts';
-import { recordUsername, unusedUsername } from './usernames.ts';
+import { recordUsername, recordUsernames, unusedUsername } from './usernames.ts';
 
 export const MAX_NAME_LENGTH = 200;
 export const MAX_GROUPS = 50;
+const DEFAULT_ROLE = 'analyst';
 
 export interface NewUser {
   /** Already normalised. */
@@ -23,6 +26,7 @@ export interface NewUser {
   groups?: string[];
   passwordHash?: string;
   invited?: boolean;
+  active?: boolean;
   guest?: boolean;
   expiresAt?: number | null;
   /** The caller has checked that nobody has it now. */
@@ -87,38 +91,63 @@ export function domainIsListed(email: string, domains: readonly string[]): boole
   return domains.includes(domainOf(email)) || domains.includes(domainOf(twinOf(email) ?? email));
 }
 
-/** The caller has checked, in this same change, that the address is free. */
-export async function insertUser(change: Change, fields: NewUser): Promise<UserRow> {
+function newRow(fields: NewUser & { username: string }, now: number): UserRow & { username: string } {
   // Each caller refuses this in its own words. One that forgets must fail, and not hand a person a bot's address.
   if (isServiceAddress(fields.email) !== (fields.kind === 'service'))
     throw new Error(`${fields.email} cannot be the address of this kind of user.`);
   const name = cleanName(fields.name ?? '') || fields.email.slice(0, fields.email.indexOf('@'));
-  const groups = [...new Set(fields.groups)];
-  const role = fields.role ?? 'analyst';
-  const username = fields.username ?? (await unusedUsername(change.tx, { email: fields.email, role }));
-  const row: UserRow = {
+  return {
     id: randomUUID(),
     kind: fields.kind ?? 'person',
     email: fields.email,
     name: [...name].slice(0, MAX_NAME_LENGTH).join(''),
-    role,
-    groups: JSON.stringify(groups),
+    role: fields.role ?? DEFAULT_ROLE,
+    groups: JSON.stringify([...new Set(fields.groups)]),
     password_hash: fields.passwordHash ?? null,
+    weak_password_at: null,
     stamp: randomId(),
-    invited_at: fields.invited ? change.now : null,
-    deactivated_at: null,
-    created_at: change.now,
+    invited_at: fields.invited ? now : null,
+    deactivated_at: fields.active === false ? now : null,
+    created_at: now,
     last_sign_in_at: null,
-    guest_since: fields.guest ? change.now : null,
+    guest_since: fields.guest ? now : null,
     active_until: fields.expiresAt ?? null,
-    username,
+    username: fields.username,
   };
+}
+
+function creationDetail(row: UserRow): AuditDetail {
+  const limits = {
+    guest: row.guest_since !== null || undefined,
+    expires_at: isoTime(row.active_until) ?? undefined,
+    active: row.deactivated_at === null ? undefined : false,
+  };
+  return { after: { name: row.name, role: row.role, groups: JSON.parse(row.groups), ...limits } };
+}
+
+/** The caller has checked, in this same change, that the address is free. */
+export async function insertUser(change: Change, fields: NewUser): Promise<UserRow> {
+  const owner = { email: fields.email, role: fields.role ?? DEFAULT_ROLE };
+  const username = fields.username ?? (await unusedUsername(change.tx, owner));
+  const row = newRow({ ...fields, username }, change.now);
   await change.tx('users').insert(row);
   await recordUsername(change.tx, row.id, username);
-  const limits = { guest: fields.guest || undefined, expires_at: isoTime(row.active_until) ?? undefined };
-  await change.audit('user.created', row.email, { after: { name: row.name, role, groups, ...limits } });
+  await change.audit('user.created', row.email, creationDetail(row));
   if (row.role === 'admin') await closeSetupIfDue(change);
   return row;
+}
+
+/** As `insertUser`, quickly enough for thousands. The caller has checked the usernames too. */
+export async function insertUsers(change: Change, people: (NewUser & { username: string })[]): Promise<UserRow[]> {
+  const rows = people.map((fields) => newRow(fields, change.now));
+  await insertMany(change.tx, 'users', rows);
+  await recordUsernames(change.tx, rows);
+  await change.auditEach(
+    'user.created',
+    rows.map((row) => [row.email, creationDetail(row)]),
+  );
+  if (rows.some((row) => row.role === 'admin' && isActive(row, change.now))) await closeSetupIfDue(change);
+  return rows;
 }
 
 /** Who passed a first factor, and under which version of their credentials. */

@@ -42,11 +42,13 @@ export const TABLES: readonly Table[] = [
       'active_until',
       'username',
       'kind',
+      'weak_password_at',
     ],
     added: {
       guest_since: NULL_BEFORE_2,
       active_until: NULL_BEFORE_2,
       username: NULL_BEFORE_2,
+      weak_password_at: NULL_BEFORE_2,
       kind: { since: 2, value: 'person' },
     },
   },
@@ -102,6 +104,7 @@ export const TABLES: readonly Table[] = [
 export const LEFT_OUT = [
   'sessions',
   'links',
+  'invitations',
   'attempts',
   'rate_limits',
   'invalidations',

@@ -1,8 +1,9 @@
 import { z } from 'zod';
+import type { UserRow } from '../../db/tables.ts';
 import { Problem, rateLimited } from '../../http/errors/problem.ts';
 import { renderPage, renderRefusal } from '../../http/pages/render.ts';
 import { formField, jsonInput } from '../../http/request/input.ts';
-import { requestedNext } from '../../http/request/next.ts';
+import { requestedNext, withNext } from '../../http/request/next.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { checkPassword } from '../../identity/passwords/passwords.ts';
 import type { Proof } from '../../identity/sessions/sessions.ts';
@@ -12,7 +13,7 @@ const VIEW = 'sign-in/password';
 const tokenRequest = z.object({ email: z.string(), password: z.string(), code: z.string().optional() });
 
 export function passwordRoutes(router: Routes, services: Services): void {
-  async function prove(ctx: Context, email: string, password: string): Promise<Proof | Problem> {
+  async function prove(ctx: Context, email: string, password: string): Promise<(Proof & { user: UserRow }) | Problem> {
     const checked = await checkPassword(services, email, password, services.clientOf(ctx.req).ip);
     if (checked.ok) return { user: checked.value, method: 'password' };
     if (checked.reason === 'rate_limited') return rateLimited(checked);
@@ -35,8 +36,9 @@ export function passwordRoutes(router: Routes, services: Services): void {
     const next = requestedNext(ctx);
     const proof = await prove(ctx, email, formField(ctx, 'password'));
     if (proof instanceof Problem)
-      await renderRefusal(services, ctx, VIEW, { email, next }, { field: 'password', problem: proof });
-    else await finishSignIn(services, ctx, proof, next).catch(traceFailure(ctx, proof));
+      return renderRefusal(services, ctx, VIEW, { email, next }, { field: 'password', problem: proof });
+    const onward = proof.user.weak_password_at === null ? next : withNext('/account/password', next);
+    await finishSignIn(services, ctx, proof, onward).catch(traceFailure(ctx, proof));
   });
 
   router.post('/auth/token', async (ctx) => {

@@ -68,5 +68,9 @@ export function readAuthelia(text: string): Entries {
     .map(([username, details]) => entryOf(lineOf(['users', username]), username, details, unusedKeys))
     .sort((a, b) => a.line - b.line);
   const unused = [...unusedKeys].slice(0, 100).map(quoted);
-  return { format: 'authelia', entries, notes: unused.length > 0 ? [`Keys that are left out: ${listed(unused)}.`] : [] };
+  return {
+    format: 'authelia',
+    entries,
+    notes: unused.length > 0 ? [`Keys that are left out: ${listed(unused)}.`] : [],
+  };
 }

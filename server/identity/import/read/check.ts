@@ -80,7 +80,9 @@ function usernameOf(entry: Entry, notes: string[]): string | undefined {
 
 /** Judges one entry by itself. What it means beside the other rows and the people who exist is for the plan. */
 export function checkEntry(entry: Entry, options: CheckOptions): Row {
-  const [problems, notes] = [[...(entry.problems ?? [])], [...(entry.notes ?? [])]];
+  const problems = [...(entry.problems ?? [])];
+  const isDamaged = problems.length > 0;
+  const notes: string[] = [];
   const email = emailOf(entry, options, problems);
   const name = cleanName(entry.name ?? '').normalize('NFC');
   if (characterCount(name) > MAX_NAME_LENGTH) problems.push(`A name can have at most ${MAX_NAME_LENGTH} characters.`);
@@ -105,5 +107,5 @@ export function checkEntry(entry: Entry, options: CheckOptions): Row {
     passwordHash: hash?.ok ? hash.stored : undefined,
     losesPassword: hash?.ok === false,
   };
-  return { line: entry.line, person, problems, notes };
+  return { line: entry.line, person, isDamaged, problems, notes };
 }

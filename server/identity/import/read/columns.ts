@@ -1,4 +1,4 @@
-import { UnreadableFile, quoted } from './file.ts';
+import { quoted, UnreadableFile } from './file.ts';
 
 /** The headers of each field, in small letters and with nothing but letters and digits. The earlier one is preferred. */
 const HEADERS = {

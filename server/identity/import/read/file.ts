@@ -26,7 +26,6 @@ export interface Entry {
   ends?: string;
   hash?: string;
   problems?: string[];
-  notes?: string[];
 }
 
 export interface Entries {
@@ -53,6 +52,8 @@ export interface ImportedPerson {
 export interface Row {
   line: number;
   person: ImportedPerson;
+  /** The row itself could not be taken apart, so it may hide other people. */
+  isDamaged: boolean;
   problems: string[];
   notes: string[];
 }

@@ -1,4 +1,4 @@
-import addressparser from 'nodemailer/lib/addressparser/index.js';
+import addressparser from 'nodemailer/lib/addressparser';
 import { type Entries, type Entry, type ReadOptions, UnreadableFile } from './file.ts';
 import { firstRow } from './table.ts';
 
