@@ -67,7 +67,7 @@ test('a preview that has been overtaken is shown again, and not applied', async 
   t.is(again.status, 409);
   t.regex(wordsOf(again), /Nothing was imported.*kim@example.com · kim2/);
   t.is((await emails()).length, 2);
-  t.is((await admin.submit(again)).status, 302);
+  t.is((await admin.submit(again, { invite: 'nobody' })).status, 302);
   t.is((await emails()).length, 4);
 });
 
