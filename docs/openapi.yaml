@@ -657,6 +657,35 @@ paths:
         "404": { $ref: "#/components/responses/NotFound" }
         "409": { $ref: "#/components/responses/AppConflict" }
 
+  /api/apps/{name}/secret:
+    parameters:
+      - $ref: "#/components/parameters/appName"
+    post:
+      operationId: makeClientSecret
+      tags: [Apps]
+      summary: Make an app's OpenID client secret
+      description: "It replaces the last one, and is shown once. A personal token may not do this."
+      responses:
+        "200":
+          description: What the app signs in with.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [client_id, client_secret]
+                properties:
+                  client_id: { type: string }
+                  client_secret: { type: string }
+        "400": { $ref: "#/components/responses/InvalidInput" }
+        "401": { $ref: "#/components/responses/Unauthenticated" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "409":
+          description: "`no_oidc`, `public_client` or `secret_in_file`: Gatehouse keeps no secret for this app."
+          content:
+            application/problem+json:
+              schema: { $ref: "#/components/schemas/Problem" }
+
   /api/apps/{name}/access:
     parameters:
       - $ref: "#/components/parameters/appName"
@@ -1105,6 +1134,16 @@ components:
         networks: { $ref: "#/components/schemas/Strings" }
         public: { $ref: "#/components/schemas/Strings" }
         cloudflare_aud: { $ref: "#/components/schemas/Strings" }
+        gate: { type: boolean }
+        oidc:
+          type: object
+          properties:
+            redirect_uris: { $ref: "#/components/schemas/Strings" }
+            post_logout_redirect_uris: { $ref: "#/components/schemas/Strings" }
+            backchannel_logout_uri: { type: string }
+            public: { type: boolean }
+            device: { type: boolean }
+            secret_file: { type: string }
         rules:
           type: array
           maxItems: 50
@@ -1199,7 +1238,10 @@ components:
         - app.changed
         - app.deleted
         - app.opened
+        - app.signed_out
+        - app.secret_made
         - apps.reloaded
+        - keys.rotated
         - grant.given
         - grant.ended
         - access.requested

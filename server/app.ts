@@ -1,4 +1,4 @@
-import Koa from 'koa';
+import Koa, { type Middleware } from 'koa';
 import { csrf } from './http/browser/csrf.ts';
 import { securityHeaders } from './http/browser/security-headers.ts';
 import { browserSession } from './http/browser/state.ts';
@@ -9,7 +9,12 @@ import type { Routes, Services } from './http/services.ts';
 import type { Access } from './sign-in/cloudflare/access.ts';
 import { cloudflareExchange } from './sign-in/cloudflare/exchange.ts';
 
-export function createApp(services: Services, access: Access | undefined, router: Routes): Koa {
+export function createApp(
+  services: Services,
+  access: Access | undefined,
+  router: Routes,
+  openIdEndpoints?: Middleware,
+): Koa {
   const app = new Koa();
   // What is left for Koa to report is a visitor who went away, or a download that broke off.
   app.on('error', (err: unknown) => services.warnSparingly('reply', { err }, 'a reply was cut short'));
@@ -19,6 +24,7 @@ export function createApp(services: Services, access: Access | undefined, router
   app.use(securityHeaders());
   app.use(browserSession(services, app));
   app.use(views(services));
+  if (openIdEndpoints) app.use(openIdEndpoints);
   app.use(knownRoutesOnly(router));
   app.use(body(router));
   app.use(csrf());

@@ -14,6 +14,7 @@ import { fillMissingUsernames } from './identity/users/usernames.ts';
 import { startExpiryMails } from './mail/expiring-tokens.ts';
 import { startInvitationSender } from './mail/invitations.ts';
 import { createMailer } from './mail/mailer.ts';
+import { createProvider } from './provider/provider.ts';
 import { createRouter } from './routes.ts';
 import { type Access, createAccess } from './sign-in/cloudflare/access.ts';
 
@@ -62,6 +63,7 @@ export async function openInstance(
   if (settings.cloudflare) await services.outbound.prepare();
   const access = settings.cloudflare && createAccess(services, settings.cloudflare);
   const router = createRouter(services, access);
+  const provider = isServer ? await createProvider(services, router) : undefined;
   const sweeper = startSweeper(core);
   const expiryMails = services.mailer && startExpiryMails(core, services.mailer);
 
@@ -69,6 +71,7 @@ export async function openInstance(
   async function close(): Promise<void> {
     access?.close();
     services.invitations?.close();
+    await provider?.close();
     await expiryMails?.close();
     await Promise.all([sweeper.close(), services.mailer?.close(), services.outbound.close()]);
     await core.close();
@@ -78,7 +81,7 @@ export async function openInstance(
     services,
     access,
     router,
-    app: createApp(services, access, router),
+    app: createApp(services, access, router, provider?.endpoints),
     setupLink: async () =>
       (await setupIsOpen(core.db.read))
         ? `${settings.serverUrl}/setup?token=${encodeURIComponent(setupToken(core))}`

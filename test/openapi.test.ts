@@ -132,6 +132,11 @@ test('every operation succeeds with a reply of the described shape', async (t) =
   const notes = { name: app, url: 'http://notes.test', allow: { groups: ['writers'] }, rules };
   await succeed(admin, 'POST /api/apps', 201, { body: notes });
   await succeed(admin, 'PATCH /api/apps/:name', 200, { app, body: { title: 'Notes', networks: null } });
+  await succeed(admin, 'PATCH /api/apps/:name', 200, {
+    app,
+    body: { oidc: { redirect_uris: ['http://notes.test/cb'] } },
+  });
+  await succeed(admin, 'POST /api/apps/:name/secret', 200, { app });
   const asker = await signIn(alice.email);
   await asker.submit(await asker.get(`/account/request?app=${app}`), { reason: 'To write' });
   const { items: requests } = await succeed(script, 'GET /api/requests', 200);

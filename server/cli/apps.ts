@@ -10,6 +10,7 @@ import { allowInWords } from '../identity/apps/explain.ts';
 import type { CoreWithApps } from '../identity/apps/registry.ts';
 import { openRegistry } from '../identity/apps/registry.ts';
 import { appChangesInWords, appliedFile, compareFile, reloadApps } from '../identity/apps/reload.ts';
+import { makeSecret, SECRET_REFUSALS } from '../identity/openid/secrets.ts';
 import { ACTOR, withCore } from './core.ts';
 import { asTable, print, remark, UsageError } from './output.ts';
 
@@ -82,5 +83,17 @@ export function check(
     if (!answer) throw new Error(`Nobody has the address ${JSON.stringify(user)}. Run: gatehouse users list`);
     print(`${answer.allowed ? 'Allowed' : 'Refused'} (${answer.reason}). ${answer.detail}`);
     if (!answer.allowed) process.exitCode = 1;
+  });
+}
+
+/** The secret alone goes to standard output, so that a script can take it. */
+export function secret(settings: Settings, name: string): Promise<void> {
+  return withApps(settings, async (core) => {
+    const app = core.apps.current.byName(name);
+    if (!app) throw new Error(`There is no app named ${JSON.stringify(name)}. Run: gatehouse apps list`);
+    const made = await makeSecret(core, ACTOR, app);
+    if (!made.ok) throw new Error(SECRET_REFUSALS[made.reason]);
+    remark(`This is the secret of the client ${name}. It is shown once, and any earlier one has stopped working.`);
+    print(made.secret);
   });
 }

@@ -109,6 +109,18 @@ apps
   .option('--method <method>', 'the HTTP method', 'GET')
   .option('--address <ip>', 'the IP address that they come from')
   .action(async (name, email, path, options) => (await appCommands()).check(settings(), name, email, path, options));
+apps
+  .command('secret')
+  .description("make an app's OpenID client secret, in place of the last one, and print it")
+  .argument('<name>', "the app's name")
+  .action(async (name) => (await appCommands()).secret(settings(), name));
+
+program
+  .command('keys')
+  .description("manage the OpenID provider's signing keys")
+  .command('rotate')
+  .description('sign with a new key; the old one stays published until its tokens have expired')
+  .action(async () => (await import('./keys.ts')).rotate(settings()));
 
 program
   .command('backup')

@@ -59,6 +59,18 @@ export interface Rule extends Conditions {
   allow?: Allow | 'everyone';
 }
 
+/** How an app signs people in with OpenID Connect. */
+export interface OidcSettings {
+  redirect_uris?: string[];
+  post_logout_redirect_uris?: string[];
+  backchannel_logout_uri?: string;
+  /** It has no secret, and must use PKCE. */
+  public?: boolean;
+  device?: boolean;
+  /** A file in `CONFIG_DIR`. Absent where Gatehouse makes the secret. */
+  secret_file?: string;
+}
+
 /** Under the keys that instance.yaml, the API and the database share. */
 export interface AppSettings extends Conditions {
   name: string;
@@ -83,6 +95,9 @@ export interface AppSettings extends Conditions {
   rules?: Rule[];
   /** Accepted at this app in place of `CF_ACCESS_AUD`. */
   cloudflare_aud?: string[];
+  /** False where the app has only `oidc`. Its `url` is then a link, which may have a path or share a host. */
+  gate?: boolean;
+  oidc?: OidcSettings;
 }
 
 /** Everything an operator can set, read once at start and already validated. */

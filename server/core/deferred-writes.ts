@@ -41,6 +41,8 @@ export interface DeferredWrites {
   /** Recorded once for each session or token and app, however many processes report it. */
   opened(opening: Opening): void;
   seen(table: 'sessions' | 'tokens', id: string): void;
+  /** Of those with one key, only the latest is written. Keys come from a bounded set. */
+  latest(key: string, write: (tx: Db) => Promise<void>): void;
   /** Call before showing the audit log or a last use. Never throws: what cannot be written is kept. */
   flush(): Promise<void>;
   close(): Promise<void>;
@@ -76,6 +78,7 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
   const seen = { sessions: new Set<string>(), tokens: new Set<string>() };
   const openings = new Map<string, Opening & { at: number }>();
   const reportedOpenings = new LRUCache<string, true>({ maxSize: MAX_OPENINGS, sizeCalculation: () => 1 });
+  const latest = new Map<string, (tx: Db) => Promise<void>>();
   let hour = { start: 0, keys: new Set<string>() };
   let flushing = Promise.resolve();
 
@@ -116,11 +119,13 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
       taken: [...seen[table]],
     }));
     const opened = [...openings].slice(0, OPENINGS_PER_WRITE);
-    if (refusals.length + opened.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
+    const others = [...latest];
+    if (refusals.length + opened.length + others.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
 
     await db.write(async (tx) => {
       for (const [key, tally] of refusals) await storeRefusal(tx, key, tally);
       for (const [key, opening] of opened) await writeOpening(tx, key, opening);
+      for (const [, writeOther] of others) await writeOther(tx);
       for (const { table, taken } of uses) {
         for (let start = 0; start < taken.length; start += IDS_PER_QUERY) {
           await tx(table)
@@ -130,6 +135,7 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
       }
     });
     for (const [key] of opened) openings.delete(key);
+    for (const [key, written] of others) if (latest.get(key) === written) latest.delete(key);
     for (const { ids, taken } of uses) for (const id of taken) ids.delete(id);
     for (const [key, written] of refusals) {
       const tally = tallies.get(key);
@@ -163,6 +169,7 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
       openings.set(key, { ...opening, at: clock() });
     },
     seen: (table, id) => void seen[table].add(id),
+    latest: (key, writeOther) => void latest.set(key, writeOther),
     flush: () => Promise.race([flush(), sleep(PAGE_WAIT_MS, undefined, { ref: false })]),
     close() {
       clearInterval(timer);

@@ -8,6 +8,8 @@ export interface Meter {
   assertionRejected(reason: string): void;
   keyFetch(result: 'ok' | 'failed'): void;
   cacheLookup(hit: boolean): void;
+  /** `event` is `token`, `denied`, `logout_sent`, or a kind of failure. */
+  openId(app: string, event: string): void;
   gateDecision(app: string, decision: string, seconds: number): void;
 }
 

@@ -10,7 +10,20 @@ const GRACE = 10 * MINUTE;
 /** An expired token stays listed for a while, so that its owner can see why a script stopped. */
 const TOKEN_GRACE = 30 * DAY;
 
-const EXPIRING = ['sessions', 'assertions', 'attempts', 'links', 'invalidations', 'rate_limits', 'grants'] as const;
+const EXPIRING = [
+  'sessions',
+  'assertions',
+  'attempts',
+  'links',
+  'invalidations',
+  'rate_limits',
+  'grants',
+  'oauth_tokens',
+  'app_sign_ins',
+  'openid_keys',
+  'openid_failures',
+  'pending_logouts',
+] as const;
 
 type Cutoff = [table: keyof Tables, column: 'expires_at' | 'at', before: number];
 

@@ -234,7 +234,103 @@ export interface AccessRequestRow {
   created_at: number;
 }
 
+/** One time that the OpenID provider let someone into an app. */
+export interface AppSignInRow {
+  id: string;
+  user_id: string;
+  app: string;
+  client_id: string;
+  /** The session that began it, which may be gone. The next three say what that session was like. */
+  session_id: string;
+  method: SessionMethod;
+  authenticated_at: number;
+  second_factor_at: number | null;
+  /** What the app knows that session by. */
+  sid: string;
+  /** An IP address. */
+  address: string;
+  user_agent: string | null;
+  /** A JSON object, with the scopes. */
+  granted: string;
+  /** As it then was, for an app that is deleted later. */
+  logout_uri: string | null;
+  offline_since: number | null;
+  /** When the app first fetched tokens. */
+  redeemed_at: number | null;
+  revoked_at: number | null;
+  created_at: number;
+  last_used_at: number;
+  expires_at: number;
+}
+
+/** A code or token of the OpenID provider. Its id is a hash of it. */
+export interface OAuthTokenRow {
+  id: string;
+  kind: 'AuthorizationCode' | 'AccessToken' | 'RefreshToken' | 'DeviceCode';
+  client_id: string;
+  /** Null for a device code that nobody has accepted. */
+  sign_in_id: string | null;
+  user_code_hash: string | null;
+  /** A JSON object. */
+  payload: string;
+  /** Set on the refresh tokens that a backup carries. */
+  offline_since: number | null;
+  consumed_at: number | null;
+  expires_at: number;
+}
+
+export interface ClientSecretRow {
+  /** The app's name. */
+  id: string;
+  secret_hash: string;
+  created_at: number;
+}
+
+/** A key for ID tokens. Once it has an end it signs no more, and is only published. */
+export interface OpenIdKeyRow extends SigningKeyRow {
+  expires_at: number | null;
+}
+
+/** A back-channel logout that its app has not taken yet. */
+export interface PendingLogoutRow {
+  id: string;
+  app: string;
+  user_id: string;
+  sid: string;
+  logout_uri: string | null;
+  tries: number;
+  next_try_at: number;
+  expires_at: number;
+}
+
+export type OpenIdFailureKind =
+  | 'unlisted_redirect'
+  | 'unlisted_logout_redirect'
+  | 'bad_request'
+  | 'stale_access'
+  | 'wrong_secret'
+  | 'no_secret'
+  | 'token_refused'
+  | 'logout_failed';
+
+export interface OpenIdFailureRow {
+  id: string;
+  app: string;
+  kind: OpenIdFailureKind;
+  detail: string;
+  /** Whoever was signed in. */
+  email: string | null;
+  at: number;
+  expires_at: number;
+}
+
 export interface Tables {
+  app_sign_ins: AppSignInRow;
+  oauth_tokens: OAuthTokenRow;
+  client_secrets: ClientSecretRow;
+  openid_keys: OpenIdKeyRow;
+  pending_logouts: PendingLogoutRow;
+  openid_failures: OpenIdFailureRow;
   apps: AppRow;
   app_icons: AppIconRow;
   applied_file: AppliedFileRow;

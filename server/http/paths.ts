@@ -16,6 +16,7 @@ export function isAnonymousPath(path: string): boolean {
   return (
     path.startsWith(ASSETS_PATH) ||
     path.startsWith(ICONS_PATH) ||
+    isMachinePath(path) ||
     /^\/(healthz|readyz|metrics|favicon\.ico|\.well-known\/jwks\.json)$/.test(path)
   );
 }
@@ -32,4 +33,16 @@ export function stepUpPath(next: string, app?: string): string {
 
 export function requestAccessPath(app: string): string {
   return `/account/request?app=${app}`;
+}
+
+/** Shows the ways in even to someone who is signed in, for an app that asks for a fresh sign-in. */
+export function signInAgainPath(next: string): string {
+  return `/login?${new URLSearchParams({ again: '1', next })}`;
+}
+
+export const DISCOVERY_PATHS = ['/.well-known/openid-configuration', '/.well-known/oauth-authorization-server'];
+
+/** What an app's server calls at the OpenID provider. Access may be bypassed for these, so none asks who is there. */
+export function isMachinePath(path: string): boolean {
+  return path.startsWith('/connect/') || DISCOVERY_PATHS.includes(path);
 }

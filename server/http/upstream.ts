@@ -110,7 +110,11 @@ export type Probe = { met?: MetCertificate } & (
   | { ok: false; cause: string }
 );
 
-function causeInWords({ code, message, name }: NodeJS.ErrnoException, app: UpstreamApp, met?: MetCertificate): string {
+export function causeInWords(
+  { code, message, name }: NodeJS.ErrnoException,
+  app: UpstreamApp,
+  met?: MetCertificate,
+): string {
   if (name === 'TimeoutError' || String(code).endsWith('_TIMEOUT')) return `no answer within ${WAIT_MS / 1000} seconds`;
   if (name === 'HTTPParserError') return 'its answer is not HTTP/1.1';
   if (app.upstream_certificate && met?.isTrusted === false && !NOT_ABOUT_THE_SIGNER.includes(String(code)))

@@ -24,6 +24,12 @@ export async function createMetrics(token: string): Promise<Metrics> {
   const keyFetches = counter('key_fetches', "Fetches of the Cloudflare team's keys.", 'result');
   const lookups = counter('cache_lookups', 'Lookups in the cache of verified credentials.', 'result');
   const decisions = counter('gate_decisions', 'Decisions of the gate.', 'app', 'decision');
+  const openId = counter(
+    'openid_events',
+    'Tokens, refusals, logouts and failures at the OpenID provider.',
+    'app',
+    'event',
+  );
   const latency = new Histogram({
     name: 'gatehouse_gate_duration_seconds',
     help: 'Time that the gate took to decide, without the time of the app.',
@@ -62,6 +68,7 @@ export async function createMetrics(token: string): Promise<Metrics> {
       signIn: (method, result) => signIns.inc({ method, result }),
       assertionRejected: (reason) => rejections.inc({ reason }),
       keyFetch: (result) => keyFetches.inc({ result }),
+      openId: (app, event) => openId.inc({ app, event }),
       cacheLookup(hit) {
         if (hit) cache.hit++;
         else cache.miss++;

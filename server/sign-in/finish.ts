@@ -55,7 +55,7 @@ export async function completeSignIn(
 
   if (outcome.ok) {
     const replaced = await cookieSession(services, ctx.req);
-    if (replaced && replaced.method !== 'cloudflare') await dropSession(services, replaced);
+    if (replaced && replaced.method !== 'cloudflare') await dropSession(services, replaced, outcome.principal);
     state.pending = undefined;
     await setSessionCookie(services, ctx, outcome.principal);
     return next ?? DEFAULT_NEXT;

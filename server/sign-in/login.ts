@@ -9,11 +9,13 @@ import { signInButtons } from './methods.ts';
 export function loginRoutes(router: Routes, services: Services): void {
   router.get('/login', async (ctx) => {
     const next = requestedNext(ctx);
-    if ((await identify(services, ctx.req)) && next) return ctx.redirect(next);
+    const isAgain = ctx.query.again !== undefined;
+    if ((await identify(services, ctx.req)) && next && !isAgain) return ctx.redirect(next);
 
     const { refusal } = visitOf(services, ctx.req);
     await renderPage(services, ctx, 'sign-in/login', {
       next,
+      isAgain,
       buttons: signInButtons(services.settings).map((button) => ({ ...button, href: withNext(button.path, next) })),
       refusal: refusal && ACCESS_REFUSALS[refusal],
       accessIsOn: services.settings.cloudflare !== undefined,

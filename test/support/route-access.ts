@@ -52,6 +52,8 @@ const ROUTES_BY_ACCESS = {
   'a session': [
     'POST /logout',
     'GET /auth/gate',
+    'GET POST /oauth/device',
+    'POST /oauth/logout/confirm',
     'GET POST /login/step-up',
     'POST /login/step-up/passkey',
     'POST /login/step-up/passkey/options',
@@ -125,6 +127,7 @@ const ROUTES_BY_ACCESS = {
     'GET POST /admin/off-apps/:name/delete',
     'POST /admin/reload',
     'POST /api/apps',
+    'POST /api/apps/:name/secret',
     'PATCH DELETE /api/apps/:name',
     'POST /admin/service-accounts/:id/tokens',
     'POST /api/service-accounts/:id/tokens',

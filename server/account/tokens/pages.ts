@@ -23,7 +23,7 @@ export function tokenPageRoutes(router: Routes, services: Services): void {
     return {
       values,
       tokens: tokens.map((token) => ({ ...token, expired: hasEnded(token.expires_at) })),
-      appOptions: appsOpenTo(services.apps.current.all, principal, services.clock()).map(({ name, title }) => [
+      appOptions: appsOpenTo(services.apps.current.gated, principal, services.clock()).map(({ name, title }) => [
         name,
         title,
       ]),

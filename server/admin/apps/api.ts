@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { appKeys, appSchema, toDocument } from '../../config/instance/schema.ts';
 import type { AppSettings } from '../../config/settings.ts';
 import { creationPosition, newestFirst, pageOf, pagingFields } from '../../core/paging.ts';
+import { refuseForm } from '../../http/browser/csrf.ts';
 import { invalidInput, notFound } from '../../http/errors/problem.ts';
 import { refuseToken } from '../../http/guards/guards.ts';
 import { jsonInput, problemFor, queryInput } from '../../http/request/input.ts';
@@ -16,6 +17,7 @@ import { endField } from '../../identity/users/fields.ts';
 import { findUser } from '../../identity/users/users.ts';
 import { adminApi } from '../api.ts';
 import { answerAndTell, grantAndTell } from './grants.ts';
+import { newSecret } from './openid-secret.ts';
 import { appAt, appProblem, editableAppAt, mustSucceed, problemFromPanel } from './shared.ts';
 
 const appsQuery = z.object(pagingFields(z.string()));
@@ -83,6 +85,12 @@ export function appsApiRoutes(router: Routes, services: Services): void {
     const isOff = !apps.current.byName(name) && apps.current.off.some((app) => app.name === name);
     mustSucceed(await deleteApp(services, actor, isOff ? name : (await editableAppAt(services, ctx, principal)).name));
     return null;
+  });
+
+  route('post', '/apps/:name/secret', async (ctx, actor) => {
+    refuseForm(ctx);
+    const app = await appAt(services, ctx);
+    return { client_id: app.name, client_secret: await newSecret(services, actor, app) };
   });
 
   route('get', '/apps/:name/access', async (ctx) => {

@@ -64,7 +64,7 @@ export function mustSucceed(outcome: AppOutcome): void {
 
 /** What the schema would take from the file, but not from this request. */
 export async function problemFromPanel(ctx: Context, app: AppSettings): Promise<AppProblem | undefined> {
-  if (new URL(app.url).hostname === ctx.hostname.toLowerCase())
+  if (app.gate !== false && new URL(app.url).hostname === ctx.hostname.toLowerCase())
     return { key: 'url', problem: 'has the host name at which you reach Gatehouse, and would lock you out.' };
   return panelProblem(app) ?? (await resolvedProblem(app));
 }

@@ -50,7 +50,7 @@ function daysIn(typed: string): number | null {
 export function serviceAccountPageRoutes(router: Routes, services: Services): void {
   const { db, clock, settings } = services;
   const tokenRequest = appTokenRequest(services);
-  const gatedApps = (): App[] => [...services.apps.current.all];
+  const gatedApps = (): App[] => [...services.apps.current.gated];
   const grantRequest = z.object({
     grant_app: z.string().refine((name) => gatedApps().some((app) => app.name === name), 'Choose an app.'),
     grant_days: z.int('Choose how long it lasts.').min(1).max(3650).nullable(),

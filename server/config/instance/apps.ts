@@ -3,6 +3,7 @@ import { warnOfOddTags } from '../env/cloudflare.ts';
 import { readImage } from '../images.ts';
 import type { AppSettings, Settings } from '../settings.ts';
 import { isLoopback } from '../values.ts';
+import { readSecretFile } from './oidc.ts';
 
 const COOKIES = 'Give each a host name of its own: another port is not enough, since cookies ignore ports.';
 
@@ -16,20 +17,22 @@ export interface AppProblem {
 export function createClaims(serverUrl: string): (app: AppSettings) => AppProblem | undefined {
   const names = new Set<string>();
   const hostOwners = new Map([[new URL(serverUrl).hostname, 'Gatehouse itself (SERVER_URL)']]);
-  return ({ name, url }) => {
+  return ({ name, url, gate }) => {
     if (names.has(lowerAscii(name)))
       return { key: 'name', problem: `is ${name}, like another app's. Give each app its own name.` };
     const { hostname } = new URL(url);
-    const owner = hostOwners.get(hostname);
+    const owner = gate !== false && hostOwners.get(hostname);
     if (owner) return { key: 'url', problem: `shares the host name ${hostname} with ${owner}. ${COOKIES}` };
     names.add(lowerAscii(name));
-    hostOwners.set(hostname, `the app ${name}`);
+    if (gate !== false) hostOwners.set(hostname, `the app ${name}`);
     return undefined;
   };
 }
 
 /** What is wrong with the files that an app in instance.yaml names. */
-export function namedFileProblem({ icon }: AppSettings, configDir: string): AppProblem | undefined {
+export function namedFileProblem({ icon, oidc }: AppSettings, configDir: string): AppProblem | undefined {
+  const file = oidc?.secret_file === undefined ? undefined : readSecretFile(configDir, oidc.secret_file);
+  if (file && 'problem' in file) return { key: 'oidc', problem: `has a secret_file that ${file.problem}` };
   const image = icon === undefined ? undefined : readImage(configDir, icon);
   return image && !image.ok ? { key: 'icon', problem: image.problem } : undefined;
 }

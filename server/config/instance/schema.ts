@@ -20,6 +20,7 @@ import {
   wholeNumber,
 } from '../values.ts';
 import { gateKeys } from './gate.ts';
+import { link, oidcKeys, oidcProblem } from './oidc.ts';
 import { idleUpstreamOption, upstreamKeys } from './upstream.ts';
 
 export const MAX_APPS = 1000;
@@ -128,7 +129,9 @@ export const appKeys = mapping({
   title: displayName.optional(),
   description: description.optional(),
   icon: displayName.optional(),
-  url: origin,
+  // Held to an origin below, unless the app has no gate.
+  url: link,
+  gate: flag.optional(),
   ...upstreamKeys,
   ...gateKeys,
   allow: allowOrEveryone.optional(),
@@ -139,6 +142,7 @@ export const appKeys = mapping({
     .max(MAX_RULES, `can hold at most ${MAX_RULES} rules.`)
     .optional(),
   cloudflare_aud: audiences.refine((tags) => tags.length > 0, 'is empty. Name a tag, or remove it.').optional(),
+  oidc: mapping(oidcKeys, 'is empty. Give it redirect_uris, or remove it.').optional(),
 });
 
 /** One app, whether it comes from the file, the API or the database. */
@@ -150,6 +154,9 @@ export const appSchema = appKeys
   .superRefine((app, context) => {
     const idle = idleUpstreamOption(app);
     if (idle) context.addIssue({ code: 'custom', ...idle });
+    const notOrigin = app.gate === false ? undefined : origin.safeParse(app.url).error?.issues[0];
+    const wrong = notOrigin ? { path: ['url'], message: notOrigin.message } : oidcProblem(app);
+    if (wrong) context.addIssue({ code: 'custom', ...wrong });
   })
   .transform(
     ({ allow, public: paths, ...rest }): AppSettings => ({

@@ -89,7 +89,7 @@ export function handOffRoutes(router: Routes, { services }: GateParts): void {
     '/auth/gate',
     guarded(services, 'viewer', async (ctx, principal) => {
       refuseToken(principal, "be exchanged for an app's cookie");
-      const app = services.apps.current.byName(queryParam(ctx, 'app'));
+      const app = services.apps.current.gatedByName(queryParam(ctx, 'app'));
       if (!app) throw new Problem(403, 'unknown_app', 'That is not one of the apps that Gatehouse protects.');
       const destination = await readAttempt(services, STARTED, queryParam(ctx, 'attempt') ?? '', app.cookieAudience);
       if (!destination) return ctx.redirect(gateUrl(app, 'callback'));

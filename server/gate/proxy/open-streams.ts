@@ -24,7 +24,7 @@ export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams
   const beingChecked = new WeakSet<OpenStream>();
 
   async function mayGoOn({ request: opened, permit }: OpenStream): Promise<boolean> {
-    const app = services.apps.current.byName(opened.app.name);
+    const app = services.apps.current.gatedByName(opened.app.name);
     if (app?.cookieAudience !== opened.app.cookieAudience || app.upstream !== opened.app.upstream) return false;
     const request = { ...opened, app };
     const access = accessFor(

@@ -12,7 +12,9 @@ const MAX_DAYS = 3650;
 /** Strict, since a misspelt `app` or `expires_in_days` would make a token that can do more than was meant. */
 export function tokenRequest(apps: AppRegistry): z.ZodType<NewToken> {
   const days = `A token lasts a whole number of days from 1 to ${MAX_DAYS}, or for ever (null).`;
-  const app = z.string().refine((given) => apps.current.byName(given) !== undefined, 'There is no app of that name.');
+  const app = z
+    .string()
+    .refine((given) => apps.current.gatedByName(given) !== undefined, 'There is no app of that name behind the gate.');
   return z
     .strictObject({
       name: nameField,

@@ -8,6 +8,7 @@ import { type Change, commit } from '../../core/commit.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { randomId, sha256 } from '../../core/secrets.ts';
 import type { AppRow } from '../../db/tables.ts';
+import { endSignInsAt } from '../openid/sign-ins.ts';
 import { revokeTokensFor } from '../tokens/tokens.ts';
 import { deleteGrant } from './grants.ts';
 import { type CoreWithApps, parseStoredApp } from './registry.ts';
@@ -78,6 +79,9 @@ function clashOf(core: CoreWithApps, others: AppRow[], app: AppSettings): AppRef
 /** Nothing that was made for an earlier app of this name may open a later one. */
 async function endAllMadeFor(change: Change, name: string): Promise<void> {
   await revokeTokensFor(change, name);
+  await endSignInsAt(change, name);
+  await change.tx('client_secrets').where({ id: name }).delete();
+  await change.tx('openid_failures').where({ app: name }).delete();
   for (const grant of await change.tx('grants').where({ app: name })) await deleteGrant(change, grant);
   await change.tx('access_requests').where({ app: name }).delete();
 }
@@ -111,6 +115,7 @@ export function replaceApp(core: CoreWithApps, actor: Actor, app: AppSettings, v
       app,
     );
     if (clash) return clash;
+    if (before.oidc && !app.oidc) await endSignInsAt(change, app.name);
     if (await auditApp(change, 'panel', before, app))
       await change
         .tx('apps')

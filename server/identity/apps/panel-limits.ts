@@ -27,8 +27,11 @@ export function isLinkLocal(ip: string): boolean {
 }
 
 /** The hosts that Gatehouse itself would connect to for this app. */
-function hostsCalled({ upstream }: AppSettings): [key: AppProblem['key'], host: string][] {
-  const urls: [AppProblem['key'], string | undefined][] = [['upstream', upstream]];
+function hostsCalled({ upstream, oidc }: AppSettings): [key: AppProblem['key'], host: string][] {
+  const urls: [AppProblem['key'], string | undefined][] = [
+    ['upstream', upstream],
+    ['oidc', oidc?.backchannel_logout_uri],
+  ];
   return urls.flatMap(([key, url]) => (url ? [[key, new URL(url).hostname.replace(/^\[|\]$/g, '')] as const] : []));
 }
 
@@ -40,6 +43,8 @@ export function panelProblem(app: AppSettings): AppProblem | undefined {
     return { key: 'upstream', problem: 'names a Unix socket, which only instance.yaml may.' };
   if (app.upstream_certificate !== undefined && !isPemText(app.upstream_certificate))
     return { key: 'upstream_certificate', problem: 'names a file, which only instance.yaml may. Paste the PEM text.' };
+  if (app.oidc?.secret_file !== undefined)
+    return { key: 'oidc', problem: 'has a secret_file, which only instance.yaml may. Gatehouse makes the secret.' };
   const [key] = hostsCalled(app).find(([, host]) => isLinkLocal(host)) ?? [];
   return key && { key, problem: LINK_LOCAL };
 }

@@ -19,9 +19,12 @@ export interface OffApp {
 /** All apps at one moment. */
 export interface Apps {
   all: readonly App[];
+  /** Those that the gate stands in front of. Only they have a host, a cookie or a token. */
+  gated: readonly App[];
   off: readonly OffApp[];
   origins: ReadonlySet<string>;
   byName(name: string | undefined): App | undefined;
+  gatedByName(name: string | undefined): App | undefined;
   /** By a `Host` header's value. The port plays no part: each app has a host name of its own. */
   byHost(host: string | undefined): App | undefined;
 }
@@ -54,14 +57,18 @@ export function parseStoredApp(row: AppRow): AppSettings | string {
 
 function indexed(all: App[], off: OffApp[]): Apps {
   const names = new Map(all.map((app) => [app.name, app]));
-  const hosts = new Map(all.flatMap((app) => [[app.hostname, app] as const, [new URL(app.url).host, app] as const]));
+  const gated = all.filter(({ gate }) => gate !== false);
+  const gatedNames = new Map(gated.map((app) => [app.name, app]));
+  const hosts = new Map(gated.flatMap((app) => [[app.hostname, app] as const, [new URL(app.url).host, app] as const]));
   // A proxy names Gatehouse the same way in every check.
   let lastStranger: string | undefined;
   return {
     all,
+    gated,
     off,
-    origins: new Set(all.map(({ url }) => url)),
+    origins: new Set(gated.map(({ url }) => url)),
     byName: (name) => names.get(name ?? ''),
+    gatedByName: (name) => gatedNames.get(name ?? ''),
     byHost(host) {
       if (host === undefined || host === lastStranger) return undefined;
       const app = hosts.get(host) ?? hosts.get(host.toLowerCase().replace(/:\d*$/, ''));

@@ -8,6 +8,7 @@ import type { Db } from '../../db/query.ts';
 import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
 import { personOf } from '../apps/grants.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
+import { followSessions } from '../openid/sign-ins.ts';
 import { closeSetupIfDue } from '../users/setup-state.ts';
 import { type CheckedUser, credentialsAreUnchanged, findUser, isActive, voidPendingSignIns } from '../users/users.ts';
 
@@ -81,7 +82,8 @@ export async function openSession(core: Core, change: Change, proof: Proof, clie
 
 /** Why sessions end. `except` is the session of the browser that asked, which stays. */
 export type SessionEnd =
-  | { why: 'signed_out' | 'replaced' | 'revoked'; only: string }
+  | { why: 'signed_out' | 'revoked'; only: string }
+  | { why: 'replaced'; only: string; successor?: string }
   | { why: 'revoked_all' | 'password_reset' | 'password_changed' | 'factor_added'; except?: string }
   | { why: 'signed_out_of_access' | 'factors_reset' | 'second_factor_required' | 'deactivated' | 'deleted' }
   | { why: 'provider_unlinked'; issuer: string };
@@ -108,7 +110,16 @@ const ENDINGS: Record<SessionEnd['why'], { barsAssertions: boolean; voidsSignIns
   deleted: { barsAssertions: false, voidsSignIns: false },
 };
 
-function isEndedBy(end: SessionEnd, { id, method, issuer }: SessionRow): boolean {
+/** These shut a person, or someone who got in as them, out of everything: an app's offline sign-in too. */
+const ENDS_OFFLINE: readonly SessionEnd['why'][] = [
+  'revoked_all',
+  'password_reset',
+  'factors_reset',
+  'deactivated',
+  'deleted',
+];
+
+function isEndedBy(end: SessionEnd, { id, method, issuer }: Pick<SessionRow, 'id' | 'method' | 'issuer'>): boolean {
   if ('only' in end) return id === end.only;
   if ('except' in end) return id !== end.except;
   // A provider's session with no issuer is older than that column, and may be from any.
@@ -132,6 +143,14 @@ export async function endSessions(
     const ids = ending.slice(start, start + IDS_PER_QUERY).map(({ id }) => id);
     await tx('sessions').whereIn('id', ids).delete();
   }
+
+  // An app may still hold a session that began with one of ours that has long expired.
+  const byId = new Map(all.map((session) => [session.id, session]));
+  await followSessions(change, user.id, {
+    includes: ({ session_id: id, method }) => isEndedBy(end, byId.get(id) ?? { id, method, issuer: null }),
+    withOffline: ENDS_OFFLINE.includes(end.why),
+    successor: end.why === 'replaced' ? end.successor : undefined,
+  });
 
   if (barsAssertions) {
     const assertionsOf = (sessions: SessionRow[]): string[] => sessions.flatMap((row) => row.assertion_id ?? []);

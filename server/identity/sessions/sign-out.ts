@@ -23,10 +23,11 @@ export function signOut(core: Core, actor: Actor, principal: Principal): Promise
   });
 }
 
-/** Ends a session that a new sign-in in the same browser has replaced. */
-export function dropSession(core: Core, principal: Principal): Promise<void> {
+/** Ends a session that a new sign-in in the same browser has replaced. The same person stays signed in to their apps. */
+export function dropSession(core: Core, principal: Principal, by: Principal): Promise<void> {
+  const successor = by.user.id === principal.user.id ? by.credentialId : undefined;
   return commit(core, {}, (change) =>
-    endOwnSessions(change, principal, { why: 'replaced', only: principal.credentialId }),
+    endOwnSessions(change, principal, { why: 'replaced', only: principal.credentialId, successor }),
   );
 }
 

@@ -1,0 +1,34 @@
+import type { User } from '../../core/user.ts';
+import type { SessionMethod } from '../../db/tables.ts';
+
+/** The claims that each scope gives. */
+export const CLAIMS = {
+  openid: ['sub', 'auth_time', 'amr', 'sid'],
+  email: ['email', 'email_verified'],
+  profile: ['name', 'preferred_username', 'groups', 'role'],
+  groups: ['groups', 'role'],
+};
+
+export const SCOPES = [...Object.keys(CLAIMS), 'offline_access'];
+export const DEFAULT_SCOPE = 'openid email profile';
+
+/** RFC 8176 has no word for another provider or a mailed link. */
+const METHODS: Record<SessionMethod, string> = {
+  password: 'pwd',
+  setup: 'pwd',
+  passkey: 'pop',
+  email: 'email',
+  cloudflare: 'fed',
+  google: 'fed',
+  oidc: 'fed',
+};
+
+export function amrOf(method: SessionMethod, hasShownSecondFactor: boolean): string[] {
+  return hasShownSecondFactor ? [METHODS[method], 'mfa'] : [METHODS[method]];
+}
+
+/** The address counts as verified since nobody chooses their own: an admin, a provider or a mailbox vouched for it. */
+export function claimsOf({ id, email, name, username, groups, role }: Readonly<User>) {
+  // Some apps refuse a token with no name.
+  return { sub: id, email, email_verified: true, name: name || username, preferred_username: username, groups, role };
+}

@@ -1,0 +1,215 @@
+import { type Change, commit } from '../../core/commit.ts';
+import type { Core } from '../../core/core.ts';
+import type { Actor, Client, Principal, Refused } from '../../core/principal.ts';
+import { sha256 } from '../../core/secrets.ts';
+import { cleanName } from '../../core/text.ts';
+import { DAY } from '../../core/time.ts';
+import type { Db } from '../../db/query.ts';
+import type { AppSignInRow, SessionMethod } from '../../db/tables.ts';
+import type { App } from '../apps/app.ts';
+
+// One row for each time that the provider let someone into an app. Its codes and tokens hang on it, and go with it.
+
+/** How long after its last use an offline sign-in lasts, and any other is remembered so that its app can be told. */
+export const SIGN_IN_MS = 30 * DAY;
+const LOGOUT_RETRY_MS = DAY;
+/** An app that renews in a hidden frame begins a new one each time. */
+const MAX_PER_SESSION_AND_APP = 100;
+const IDS_PER_QUERY = 500;
+
+/** The claim `sid`. It differs from app to app, and does not give the session's id away. */
+export function sidOf(sessionId: string, app: string): string {
+  return sha256(`sid ${sessionId} ${app}`).slice(0, 32);
+}
+
+/** Whether it outlives the session that began it. */
+export function isOffline(row: AppSignInRow): boolean {
+  return row.offline_since !== null && row.redeemed_at !== null;
+}
+
+async function remove(tx: Db, rows: AppSignInRow[]): Promise<void> {
+  for (let start = 0; start < rows.length; start += IDS_PER_QUERY) {
+    const ids = rows.slice(start, start + IDS_PER_QUERY).map(({ id }) => id);
+    await tx('app_sign_ins').whereIn('id', ids).delete();
+  }
+}
+
+async function queueLogouts(change: Change, rows: AppSignInRow[]): Promise<void> {
+  const { tx, now } = change;
+  // An app that never fetched a token does not know the person, and a client that is not the app has no session there.
+  const known = rows.filter((row) => row.redeemed_at !== null && row.client_id === row.app);
+  for (const { app, user_id, sid, logout_uri } of new Map(known.map((row) => [row.sid, row])).values()) {
+    const times = { tries: 0, next_try_at: now, expires_at: now + LOGOUT_RETRY_MS };
+    await tx('pending_logouts')
+      .insert({ id: sid, app, user_id, sid, logout_uri, ...times })
+      .onConflict('id')
+      .merge();
+  }
+}
+
+/** Ends their tokens, and stores a logout for each app. */
+export async function endSignIns(change: Change, rows: AppSignInRow[]): Promise<void> {
+  await queueLogouts(change, rows);
+  await remove(change.tx, rows);
+  for (const { user_id } of rows) await change.invalidate(user_id);
+}
+
+export interface SessionsEnded {
+  includes(row: AppSignInRow): boolean;
+  /** Offline sign-ins end too, whichever session began them. */
+  withOffline: boolean;
+  /** The same person's new session in the same browser, which takes the sign-ins over. */
+  successor?: string;
+}
+
+/** What `endSessions` does to a person's sign-ins at apps. */
+export async function followSessions(change: Change, userId: string, ended: SessionsEnded): Promise<void> {
+  const all = await change.tx('app_sign_ins').where({ user_id: userId });
+  const theirs = all.filter(ended.includes);
+  if (ended.successor) {
+    for (const { id } of theirs) await change.tx('app_sign_ins').where({ id }).update({ session_id: ended.successor });
+    return;
+  }
+  // An offline sign-in keeps its tokens, but the app is still told that the browser has left.
+  await queueLogouts(change, theirs);
+  await remove(
+    change.tx,
+    all.filter((row) => (isOffline(row) ? ended.withOffline : ended.includes(row))),
+  );
+}
+
+export interface NewSignIn {
+  id: string;
+  app: App;
+  clientId: string;
+  principal: Principal;
+  client: Client;
+  isOffline: boolean;
+  /** The scopes, as the provider wants them back. */
+  granted: object;
+}
+
+/** False if the session has ended in the meantime. */
+export async function beginSignIn({ tx, now }: Change, signIn: NewSignIn): Promise<boolean> {
+  const { app, principal, client } = signIn;
+  const session = await tx('sessions').where({ id: principal.credentialId }).first();
+  if (!session) return false;
+  const same = { user_id: session.user_id, app: app.name, session_id: session.id };
+  const earlier = tx('app_sign_ins').where(same).orderBy('last_used_at', 'desc');
+  await remove(tx, await earlier.limit(IDS_PER_QUERY).offset(MAX_PER_SESSION_AND_APP - 1));
+  await tx('app_sign_ins').insert({
+    ...same,
+    id: signIn.id,
+    client_id: signIn.clientId,
+    sid: sidOf(session.id, app.name),
+    method: session.method,
+    address: client.ip,
+    user_agent: cleanName(client.userAgent?.slice(0, 300) ?? '') || null,
+    granted: JSON.stringify(signIn.granted),
+    logout_uri: app.oidc?.backchannel_logout_uri ?? null,
+    second_factor_at: session.second_factor_at,
+    offline_since: signIn.isOffline ? now : null,
+    authenticated_at: session.authenticated_at,
+    created_at: now,
+    last_used_at: now,
+    // Long enough for the app's page to say that no token was fetched.
+    expires_at: now + DAY,
+  });
+  return true;
+}
+
+/** Records that tokens are being given out. Undefined if the sign-in has ended in the meantime. */
+export async function renewSignIn(change: Change, id: string): Promise<AppSignInRow | undefined> {
+  const { tx, now } = change;
+  const row = await tx('app_sign_ins').where({ id, revoked_at: null }).first();
+  const user = row && (await tx('users').where({ id: row.user_id }).first('email'));
+  if (!row || !user) return undefined;
+  const sameSession = tx('app_sign_ins').where({ user_id: row.user_id, sid: row.sid, client_id: row.client_id });
+  if (
+    row.redeemed_at === null &&
+    (row.offline_since !== null || !(await sameSession.whereNotNull('redeemed_at').first('id')))
+  ) {
+    const detail = { method: row.method, app: row.app, offline: row.offline_since === null ? undefined : true };
+    await change.audit('app.opened', user.email, detail);
+  }
+  const expires_at = now + SIGN_IN_MS;
+  await tx('app_sign_ins')
+    .where({ id })
+    .update({ redeemed_at: row.redeemed_at ?? now, last_used_at: now, expires_at });
+  await tx('oauth_tokens').where({ sign_in_id: id, kind: 'RefreshToken', consumed_at: null }).update({ expires_at });
+  return row;
+}
+
+/** The app gave its tokens back, or used one twice. The row stays, since the app may still have a session to be told of. */
+export async function revokeSignIn(change: Change, id: string, why: 'token_revoked' | 'token_reused'): Promise<void> {
+  const { tx, now } = change;
+  const row = await tx('app_sign_ins').where({ id, revoked_at: null }).first();
+  if (!row) return;
+  await tx('oauth_tokens').where({ sign_in_id: id }).delete();
+  await tx('app_sign_ins').where({ id }).update({ revoked_at: now, offline_since: null });
+  await auditEnd(change, row, why);
+  await change.invalidate(row.user_id);
+}
+
+export async function auditEnd(change: Change, { user_id, app }: AppSignInRow, reason?: string): Promise<void> {
+  const user = await change.tx('users').where({ id: user_id }).first('email');
+  await change.audit('app.signed_out', user?.email ?? null, { app, reason });
+}
+
+/** What the account page shows as one: an offline sign-in, or all that one session began at one app. */
+function entryOf(row: AppSignInRow): string {
+  return isOffline(row) ? row.id : `${row.sid} ${row.client_id}`;
+}
+
+export interface SignIn {
+  id: string;
+  app: string;
+  client_id: string;
+  offline: boolean;
+  method: SessionMethod;
+  address: string;
+  user_agent: string | null;
+  last_used_at: number;
+}
+
+/** Those whose tokens still work, last used first. */
+export async function listSignIns(db: Db, now: number, userId: string): Promise<SignIn[]> {
+  const live = new Set(await db('sessions').where({ user_id: userId }).where('expires_at', '>', now).pluck('id'));
+  const unexpired = db('app_sign_ins').where({ user_id: userId, revoked_at: null }).where('expires_at', '>', now);
+  const rows = await unexpired.whereNotNull('redeemed_at').orderBy('last_used_at');
+  const entries = new Map(
+    rows.filter((row) => isOffline(row) || live.has(row.session_id)).map((row) => [entryOf(row), row]),
+  );
+  return [...entries.values()]
+    .sort((one, other) => other.last_used_at - one.last_used_at)
+    .map((row) => {
+      const { id, app, client_id, method, address, user_agent, last_used_at } = row;
+      return { id, app, client_id, method, address, user_agent, last_used_at, offline: isOffline(row) };
+    });
+}
+
+/** Ends one entry of `listSignIns`. */
+export function signOutOfApp(
+  core: Core,
+  actor: Actor,
+  userId: string,
+  id: string,
+): Promise<{ ok: true } | Refused<'not_found'>> {
+  return commit(core, actor, async (change) => {
+    const all = await change.tx('app_sign_ins').where({ user_id: userId });
+    const chosen = all.find((row) => row.id === id);
+    if (!chosen) return { ok: false, reason: 'not_found' };
+    await endSignIns(
+      change,
+      all.filter((row) => entryOf(row) === entryOf(chosen)),
+    );
+    await auditEnd(change, chosen);
+    return { ok: true };
+  });
+}
+
+/** For an app that is gone, or whose name a new one takes. */
+export async function endSignInsAt(change: Change, app: string): Promise<void> {
+  await endSignIns(change, await change.tx('app_sign_ins').where({ app }));
+  await change.tx('oauth_tokens').where({ client_id: app }).delete();
+}

@@ -1,0 +1,73 @@
+import { commit } from '../../core/commit.ts';
+import type { Db } from '../../db/query.ts';
+import type { AppSignInRow } from '../../db/tables.ts';
+import { type AccessDecision, decideAccess, type Person } from '../apps/access.ts';
+import type { App } from '../apps/app.ts';
+import { personOf } from '../apps/grants.ts';
+import type { CoreWithApps } from '../apps/registry.ts';
+import { loadSession } from '../sessions/jwt.ts';
+import { domainIsListed, findUser } from '../users/users.ts';
+import { auditEnd, endSignIns, isOffline } from './sign-ins.ts';
+
+/** A sign-in at an app that holds at this moment, with its person as they now are. */
+export interface LiveSignIn {
+  row: AppSignInRow;
+  app: App;
+  person: Person;
+}
+
+/** Tokens are shown by the app's server, so `networks` goes by where the person was when they signed in. */
+function decideAgain(app: App, person: Person, row: AppSignInRow, now: number): AccessDecision {
+  return decideAccess(app, person, { now, ip: row.address, secondFactor: row.second_factor_at !== null });
+}
+
+async function personById(db: Db, now: number, id: string): Promise<Person | undefined> {
+  const user = await findUser(db, { id });
+  return user && personOf(db, now, user);
+}
+
+async function holderOf(core: CoreWithApps, row: AppSignInRow): Promise<Person | undefined> {
+  if (!isOffline(row)) return loadSession(core, { id: row.session_id });
+  const person = await personById(core.db.read, core.clock(), row.user_id);
+  const domains = row.method === 'cloudflare' ? core.settings.cloudflare?.allowedDomains : undefined;
+  return person && domains?.length && !domainIsListed(person.user.email, domains) ? undefined : person;
+}
+
+/** Decides access afresh. Every use of a code or token asks here. */
+export async function liveSignIn(core: CoreWithApps, id: string): Promise<LiveSignIn | undefined> {
+  const now = core.clock();
+  const row = await core.db.read('app_sign_ins').where({ id, revoked_at: null }).where('expires_at', '>', now).first();
+  const app = core.apps.current.byName(row?.app);
+  const person = row && app && (await holderOf(core, row));
+  return person && decideAgain(app, person, row, now).allowed ? { row, app, person } : undefined;
+}
+
+/** An app that this process does not know is left alone: another replica may have started with a newer file. */
+async function lostBy(core: CoreWithApps, db: Db, userId: string): Promise<{ row: AppSignInRow; reason: string }[]> {
+  const now = core.clock();
+  const rows = await db('app_sign_ins').where({ user_id: userId });
+  const person = rows.length > 0 ? await personById(db, now, userId) : undefined;
+  return rows.flatMap((row) => {
+    const app = core.apps.current.byName(row.app);
+    const decision = app && person && decideAgain(app, person, row, now);
+    return decision?.allowed === false ? [{ row, reason: decision.reason }] : [];
+  });
+}
+
+/**
+ * Ends the sign-ins at apps that this person may no longer open, and stores their logouts. It goes by what is stored
+ * and not by what changed, so no way of losing an app can be forgotten, and a crash only puts it off.
+ */
+export async function endLostSignIns(core: CoreWithApps, userId: string): Promise<void> {
+  if ((await lostBy(core, core.db.read, userId)).length === 0) return;
+  await core.apps.refresh();
+  await commit(core, {}, async (change) => {
+    const lost = await lostBy(core, change.tx, userId);
+    await endSignIns(
+      change,
+      lost.map(({ row }) => row),
+    );
+    for (const { row, reason } of new Map(lost.map((each) => [each.row.app, each])).values())
+      await auditEnd(change, row, reason);
+  });
+}

@@ -1,0 +1,182 @@
+import { type Adapter, type AdapterPayload, Provider } from 'oidc-provider';
+import type { Change } from '../../core/commit.ts';
+import { MINUTE, SECOND } from '../../core/time.ts';
+import type { OAuthTokenRow } from '../../db/tables.ts';
+import { Problem, rateLimited } from '../../http/errors/problem.ts';
+import type { Services } from '../../http/services.ts';
+import { addToCounter, networkOf, readCounter } from '../../identity/limits/counters.ts';
+import { beginSignIn, renewSignIn, revokeSignIn } from '../../identity/openid/sign-ins.ts';
+import { type LiveSignIn, liveSignIn } from '../../identity/openid/standing.ts';
+import { type Call, callOf } from './call.ts';
+import { findClient } from './clients.ts';
+import { findByUserCode, findToken, tokenId, userCodeHash } from './tokens.ts';
+
+// The library's models on our tables. Reads go to the database at once, and writes wait in the call for its one commit.
+
+const DEVICE_CODES = { window: 15 * MINUTE, perNetwork: 100 };
+
+const current = (): Call => callOf(Provider.ctx);
+const later = (write: Call['writes'][number]): void => void current().writes.push(write);
+const overtaken = (what: string): Problem => new Problem(400, 'invalid_grant', `${what} in the meantime.`);
+
+export function signInOf(services: Services, call: Call, id: string): Promise<LiveSignIn | undefined> {
+  const signIn = call.signIns.get(id) ?? liveSignIn(services, id);
+  call.signIns.set(id, signIn);
+  return signIn;
+}
+
+/** The row says when something ends, by our clock. The library reads the system's. */
+function expOf({ clock }: Services, expiresAt: number): number {
+  const exp = (Date.now() + expiresAt - clock()) / SECOND;
+  return expiresAt > clock() ? Math.ceil(exp) : Math.floor(exp);
+}
+
+function toPayload(services: Services, row: OAuthTokenRow, jti: string): AdapterPayload {
+  return { ...JSON.parse(row.payload), jti, exp: expOf(services, row.expires_at), consumed: row.consumed_at !== null };
+}
+
+function withoutSecrets({ jti: _value, userCode: _code, ...rest }: AdapterPayload): string {
+  return JSON.stringify(rest);
+}
+
+function tokens(services: Services, kind: OAuthTokenRow['kind']): Partial<Adapter> {
+  return {
+    async find(value) {
+      const row = await findToken(services, kind, value);
+      return row && toPayload(services, row, value);
+    },
+    async upsert(value, payload, seconds = 0) {
+      const { grantId, clientId = '', userCode } = payload;
+      const row = {
+        id: tokenId(kind, value),
+        kind,
+        client_id: clientId,
+        sign_in_id: grantId,
+        payload: withoutSecrets(payload),
+      };
+      later(async (change) => {
+        const { tx, now } = change;
+        // Every answer of the token endpoint has one access token.
+        if (kind === 'AccessToken' && !(await renewSignIn(change, grantId ?? ''))) throw overtaken('The sign-in ended');
+        const signIn = kind === 'RefreshToken' ? await tx('app_sign_ins').where({ id: grantId }).first() : undefined;
+        await tx('oauth_tokens').insert({
+          ...row,
+          user_code_hash: userCode && userCodeHash(services, userCode),
+          offline_since: signIn?.offline_since,
+          expires_at: now + seconds * SECOND,
+        });
+      });
+    },
+    async consume(value) {
+      later(async ({ tx, now }) => {
+        const unspent = tx('oauth_tokens').where({ id: tokenId(kind, value), consumed_at: null });
+        if ((await unspent.update({ consumed_at: now })) === 0) throw overtaken('The code or token was used');
+      });
+    },
+    async destroy(value) {
+      later(
+        async ({ tx }) =>
+          void (await tx('oauth_tokens')
+            .where({ id: tokenId(kind, value) })
+            .delete()),
+      );
+    },
+  };
+}
+
+/** Anyone can ask for one in a public client's name. */
+async function limitDeviceCodes({ tx, now }: Change, ip: string): Promise<void> {
+  const counter = { name: 'device-codes', window: DEVICE_CODES.window, key: networkOf(ip) };
+  const used = await readCounter(tx, now, counter);
+  if (used.count >= DEVICE_CODES.perNetwork) throw rateLimited(used, 'device codes');
+  await addToCounter(tx, now, counter);
+}
+
+function deviceCodes(services: Services): Partial<Adapter> {
+  const plain = tokens(services, 'DeviceCode');
+  return {
+    ...plain,
+    async findByUserCode(userCode) {
+      const row = await findByUserCode(services, userCode);
+      current().device = row;
+      return row && { ...toPayload(services, row, row.id), userCode };
+    },
+    async upsert(value, payload, seconds) {
+      const { device, client } = current();
+      if (!device) {
+        later((change) => limitDeviceCodes(change, client.ip));
+        return plain.upsert?.(value, payload, seconds);
+      }
+      // The library also saves it halfway, with no answer yet.
+      if (!payload.accountId && !payload.error) return;
+      later(async ({ tx }) => {
+        const unanswered = tx('oauth_tokens').where({ id: device.id, payload: device.payload });
+        const answer = { payload: withoutSecrets(payload), sign_in_id: payload.grantId ?? null };
+        if ((await unanswered.update(answer)) === 0) throw overtaken('The code was answered');
+      });
+    },
+  };
+}
+
+/** The library's grant is our sign-in. It is found only while access still holds, which every use of a token asks. */
+function grants(services: Services): Partial<Adapter> {
+  return {
+    async find(id) {
+      const { row } = (await signInOf(services, current(), id)) ?? {};
+      const granted = row && JSON.parse(row.granted);
+      return (
+        row && {
+          ...granted,
+          jti: id,
+          accountId: row.user_id,
+          clientId: row.client_id,
+          exp: expOf(services, row.expires_at),
+        }
+      );
+    },
+    async upsert(
+      id,
+      { clientId = '', openid, resources }: AdapterPayload & { openid?: { scope?: string }; resources?: object },
+    ) {
+      const { app, principal, client } = current();
+      if (!app || !principal) throw new Error('A grant was saved before anyone was admitted.');
+      const isOffline = openid?.scope?.split(' ').includes('offline_access') === true;
+      later(async (change) => {
+        if (
+          await beginSignIn(change, { id, app, clientId, principal, client, isOffline, granted: { openid, resources } })
+        )
+          return;
+        throw new Problem(401, 'unauthenticated', 'Your session ended in the meantime. Open the app again.');
+      });
+    },
+    async destroy(id) {
+      const why = Provider.ctx?.oidc.route === 'revocation' ? 'token_revoked' : 'token_reused';
+      later((change) => revokeSignIn(change, id, why));
+    },
+  };
+}
+
+const nothing = async (): Promise<undefined> => undefined;
+
+/** What is not listed is not kept: the library's sessions, for one. A sign-in takes its tokens with it. */
+const NOT_KEPT: Adapter = {
+  upsert: nothing,
+  find: nothing,
+  findByUid: nothing,
+  findByUserCode: nothing,
+  consume: nothing,
+  destroy: nothing,
+  revokeByGrantId: nothing,
+};
+
+export function storage(services: Services): (model: string) => Adapter {
+  const models: Record<string, Partial<Adapter>> = {
+    Client: { find: async (id) => findClient(services, id) },
+    Grant: grants(services),
+    AuthorizationCode: tokens(services, 'AuthorizationCode'),
+    AccessToken: tokens(services, 'AccessToken'),
+    RefreshToken: tokens(services, 'RefreshToken'),
+    DeviceCode: deviceCodes(services),
+  };
+  return (model) => ({ ...NOT_KEPT, ...models[model] });
+}

@@ -1,0 +1,45 @@
+import type { App } from '../identity/apps/app.ts';
+import { DEFAULT_SCOPE, SCOPES } from '../identity/openid/claims.ts';
+
+// What real clients send that the library refuses, and that harms nobody. An admin cannot mend the app, so it is taken.
+
+/** Drops unknown scopes and stray spaces, and adds `openid`. In a refresh, no scope means "as before". */
+export function tidyScope(params: URLSearchParams, { isRefresh = false } = {}): void {
+  const asked = params
+    .getAll('scope')
+    .join(' ')
+    .split(/[\s,]+/)
+    .filter(Boolean);
+  const known = SCOPES.filter((scope) => scope === 'openid' || asked.includes(scope));
+  if (asked.length > 0) params.set('scope', known.join(' '));
+  else if (isRefresh) params.delete('scope');
+  else params.set('scope', DEFAULT_SCOPE);
+}
+
+export interface BasicCredentials {
+  id: string;
+  /** Each way to read the secret: as sent, and form-decoded. */
+  secrets: string[];
+}
+
+export function readBasic(authorization: string | undefined): BasicCredentials | undefined {
+  const encoded = /^basic +(\S+)$/i.exec(authorization ?? '')?.[1];
+  const [, id, secret] = /^([^:]*):(.*)$/s.exec(Buffer.from(encoded ?? '', 'base64').toString()) ?? [];
+  if (id === undefined || secret === undefined) return undefined;
+  const decoded = (text: string): string => new URLSearchParams(`v=${text.replaceAll('&', '%26')}`).get('v') ?? '';
+  return { id: decoded(id), secrets: [secret, decoded(secret)] };
+}
+
+/** Leaves one way of naming the client in `params`. Returns whether the Basic header is still needed. */
+export function tidyCredentials(app: App, params: URLSearchParams, basic: BasicCredentials | undefined): boolean {
+  // Two names are no slip, and the library refuses them.
+  if (basic && (params.get('client_id') || basic.id) !== basic.id) return true;
+  if (app.oidc?.public) {
+    // Some clients insist on a secret, and are given any.
+    params.delete('client_secret');
+    params.set('client_id', app.name);
+    return false;
+  }
+  if (basic?.secrets.includes(params.get('client_secret') ?? '')) params.delete('client_secret');
+  return true;
+}
