@@ -32,6 +32,7 @@ for (const way of WAYS) {
         { 'user-agent': 'git/2.39.5', accept: '*/*' },
         { 'user-agent': 'Reader/1', accept: 'application/rss+xml, text/html;q=0.5' },
         { 'user-agent': 'Mozilla/5.0 (X11; rv:128.0) Gecko/20100101 Thunderbird/128.0', ...FETCH },
+        { 'user-agent': 'Mozilla/5.0', accept: 'text/xml, text/calendar' },
         basic('ada', 'gth_wrong'),
         basic('ada', 'own'),
       ],

@@ -3,6 +3,8 @@ import { isBrowser } from '../../http/browser/cross-origin.ts';
 
 // Guesses at what sent a request. They choose how a refusal is put, and never who gets in.
 
+/** A browser goes on to name its system. Python's calendar client stops at the version. */
+const BROWSER_NAME = /^Mozilla\/\S+ \(/;
 /** Calendar, sync and feed clients that borrow a browser's name. */
 const BORROWED_NAME = /Thunderbird\/|mirall\/|(Nextcloud|ownCloud)-|\(compatible;/i;
 const WANTS_DATA_FIRST = /^\s*(application\/(rss|atom|rdf|feed|xml)|text\/(xml|calendar|vcard))/i;
@@ -12,7 +14,7 @@ function isFromWebBrowser(headers: IncomingHttpHeaders): boolean {
   const agent = headers['user-agent'] ?? '';
   if (BORROWED_NAME.test(agent)) return false;
   const sign = headers['sec-fetch-site'] ?? headers['sec-fetch-mode'] ?? headers['sec-fetch-dest'] ?? headers.origin;
-  return sign !== undefined || agent.startsWith('Mozilla/');
+  return sign !== undefined || BROWSER_NAME.test(agent);
 }
 
 /** Whether a page is being opened, which can follow a redirect to sign in. A script's request cannot. */
