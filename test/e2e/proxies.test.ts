@@ -7,7 +7,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { bearer, send, wordsOf } from '../support/browser.ts';
 import { checkPage, openChromium } from '../support/chromium.ts';
 import { PASSWORD } from '../support/gatehouse.ts';
-import { PROXIES, startBehind } from '../support/proxies.ts';
+import { ASKING_PROXIES, PROXIES, startBehind } from '../support/proxies.ts';
 
 const html = { accept: 'text/html' };
 const appPage = (req, res) =>
@@ -15,10 +15,18 @@ const appPage = (req, res) =>
     .writeHead(200, { 'content-type': 'text/html', 'cache-control': 'no-store' })
     .end(`<h1>${req.headers['remote-user']}</h1>`);
 
-for (const proxy of Object.keys(PROXIES)) {
-  test(`${proxy}: sign in at one app, open another on another domain, sign out, and lose both`, async (t) => {
+const EARLIER = 'test/fixtures/0.1.0-recipes';
+const WAYS = [
+  ...Object.keys(PROXIES).map((proxy) => [proxy, proxy]),
+  ...['nginx', 'Caddy'].map((proxy) => [`${proxy} with the recipe of 0.1.0`, proxy, EARLIER]),
+];
+
+for (const [way, proxy, folder] of WAYS) {
+  const start = (t, options = {}) => startBehind(t, proxy, { folder, ...options });
+
+  test(`${way}: sign in at one app, open another on another domain, sign out, and lose both`, async (t) => {
     const address = '/notes/a%20b?q=1%2B1&r=%C5%BD';
-    const gate = await startBehind(t, proxy, { routes: { [address]: appPage, '/': appPage } });
+    const gate = await start(t, { routes: { [address]: appPage, '/': appPage } });
     await gate.addUser('zofie@example.com', { name: 'Žofie 王' });
     const { page, errors } = await openChromium(t);
 
@@ -49,8 +57,8 @@ for (const proxy of Object.keys(PROXIES)) {
     t.deepEqual(errors, []);
   });
 
-  test(`${proxy}: an assertion opens the app on the first request, and the app gets nothing to replay`, async (t) => {
-    const gate = await startBehind(t, proxy, { cloudflare: true });
+  test(`${way}: an assertion opens the app on the first request, and the app gets nothing to replay`, async (t) => {
+    const gate = await start(t, { cloudflare: true });
     const edge = await gate.edge.headersFor('alice@example.com', { padding: 'x'.repeat(12_000) });
     const cookie = 'gatehouse_app=secret; a=1; CF_Authorization=secret; b=2; gatehouse_nonce=secret';
     const sent = {
@@ -62,7 +70,7 @@ for (const proxy of Object.keys(PROXIES)) {
     };
     const { json, text } = await send(`${gate.wiki}/a%2Fb//c?d=e`, { headers: sent });
     t.like(json, {
-      url: '/a%2Fb//c?d=e',
+      url: proxy === 'Traefik' ? '/a%2Fb/c?d=e' : '/a%2Fb//c?d=e',
       headers: {
         'remote-user': 'alice@example.com',
         'remote-role': 'analyst',
@@ -85,8 +93,8 @@ for (const proxy of Object.keys(PROXIES)) {
     }
   });
 
-  test(`${proxy}: a forged identity header never reaches the app, on a protected or a public path`, async (t) => {
-    const gate = await startBehind(t, proxy, { cloudflare: true });
+  test(`${way}: a forged identity header never reaches the app, on a protected or a public path`, async (t) => {
+    const gate = await start(t, { cloudflare: true });
     const names = [
       'Remote-User',
       'Remote-Email',
@@ -111,15 +119,15 @@ for (const proxy of Object.keys(PROXIES)) {
     t.notRegex(signedIn.text + anonymous.text, /forged/);
   });
 
-  test(`${proxy}: no path or header passes a protected request off as a public one`, async (t) => {
-    const gate = await startBehind(t, proxy);
+  test(`${way}: no path or header passes a protected request off as a public one`, async (t) => {
+    const gate = await start(t);
     const claims = {
       'x-original-url': `${gate.wiki}/public`,
       'x-forwarded-host': new URL(gate.wiki).host,
       'x-forwarded-uri': '/public',
     };
     const paths = ['/admin', '/publicity', '/public/../admin', '/public/%2e%2e/admin', '/public%2f..%2fadmin'];
-    for (const path of [...paths, '/public/..;/admin', '/admin?x=/public', '/admin/../public', '//public'])
+    for (const path of [...paths, '/public/..;/admin', '/admin?x=/public'])
       t.is((await send(gate.wiki + path, { headers: claims })).status, 401, path);
     t.is((await send(`${gate.ops}/public`, { headers: claims })).status, 401);
 
@@ -128,10 +136,16 @@ for (const proxy of Object.keys(PROXIES)) {
     socket.write(`GET ${gate.ops}/public HTTP/1.1\r\nHost: ${new URL(gate.wiki).host}\r\nConnection: close\r\n\r\n`);
     t.regex(Buffer.concat(await socket.toArray()).toString(), /^HTTP\/1\.1 40[01]/);
     t.deepEqual([...gate.wikiApp.seen, ...gate.opsApp.seen], []);
+
+    // Traefik tidies these up, for the check and the app alike.
+    for (const path of ['/admin/../public', '//public']) {
+      const expected = proxy === 'Traefik' ? { status: 200, json: { url: '/public' } } : { status: 401 };
+      t.like(await send(gate.wiki + path, { headers: claims }), expected, path);
+    }
   });
 
-  test(`${proxy}: no upgrade but a WebSocket's is offered to the app`, async (t) => {
-    const gate = await startBehind(t, proxy);
+  test(`${way}: no upgrade but a WebSocket's is offered to the app`, async (t) => {
+    const gate = await start(t);
     for (const upgrade of ['h2c', 'websocket, h2c', ['h2c', 'websocket'], ['websocket', 'h2c']]) {
       const headers = { connection: 'Upgrade, HTTP2-Settings', upgrade, 'http2-settings': 'AAMAAABk' };
       const reply = await send(`${gate.wiki}/public`, { headers });
@@ -140,8 +154,8 @@ for (const proxy of Object.keys(PROXIES)) {
     }
   });
 
-  test(`${proxy}: someone refused is told why, and a long address survives the redirect`, async (t) => {
-    const gate = await startBehind(t, proxy, { cloudflare: true, apps: { ops: { allow: { groups: ['ops'] } } } });
+  test(`${way}: someone refused is told why, and a long address survives the redirect`, async (t) => {
+    const gate = await start(t, { cloudflare: true, apps: { ops: { allow: { groups: ['ops'] } } } });
     const edge = await gate.edge.headersFor('alice@example.com');
     const page = await send(gate.ops, { headers: { ...html, ...edge } });
     t.is(page.status, 403);
@@ -155,9 +169,9 @@ for (const proxy of Object.keys(PROXIES)) {
     t.is((await send(redirect.location, { headers: html })).status, 302);
   });
 
-  test(`${proxy}: uploads, events and WebSockets pass`, async (t) => {
+  test(`${way}: uploads, events and WebSockets pass`, async (t) => {
     const events = (_req, res) => res.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: one\n\n');
-    const gate = await startBehind(t, proxy, { cloudflare: true, routes: { '/events': events } });
+    const gate = await start(t, { cloudflare: true, routes: { '/events': events } });
     const headers = { ...(await gate.edge.headersFor('alice@example.com')), host: new URL(gate.wiki).host };
     const body = randomBytes(3 << 20);
     const upload = await send(gate.wiki, { method: 'PUT', headers, body });
@@ -178,15 +192,37 @@ for (const proxy of Object.keys(PROXIES)) {
   });
 }
 
-for (const [proxy, status] of [
-  ['nginx', 503],
-  ['Caddy', 502],
-]) {
+const STATUS_WHEN_DOWN = { nginx: 503, Caddy: 502, Traefik: 500 };
+
+for (const proxy of ASKING_PROXIES) {
   test(`${proxy}: nobody gets in while Gatehouse is down`, async (t) => {
     const gate = await startBehind(t, proxy, { cloudflare: true });
     const headers = await gate.edge.headersFor('alice@example.com');
     await gate.server.close();
-    t.is((await send(gate.wiki, { headers })).status, status);
+    t.is((await send(gate.wiki, { headers })).status, STATUS_WHEN_DOWN[proxy]);
     t.deepEqual(gate.wikiApp.seen, []);
+  });
+}
+
+// That recipe has one app, and never kept cookies or tokens from it.
+if (PROXIES.Traefik) {
+  test('Traefik with the recipe of 0.1.0: people, assertions and tokens get in, and nobody else', async (t) => {
+    const gate = await startBehind(t, 'Traefik', { folder: EARLIER, cloudflare: true });
+    const token = await gate.tokenFor(await gate.addUser('ada@example.com'), 'wiki');
+    const forged = { 'remote-user': 'forged', remote_user: 'forged', 'x-forwarded-uri': '/public' };
+    t.is((await send(gate.wiki, { headers: forged })).status, 401);
+    t.deepEqual(gate.wikiApp.seen, []);
+    t.like(await send(`${gate.wiki}/public`, { headers: forged }), { status: 200 });
+
+    const browser = gate.newBrowser();
+    const form = await browser.get(`${gate.auth}/login/password`);
+    await browser.submit(form, { email: 'ada@example.com', password: PASSWORD });
+    const page = await browser.open(`${gate.wiki}/plan?a=1`);
+    t.like(page, { url: `${gate.wiki}/plan?a=1`, json: { headers: { 'remote-user': 'ada@example.com' } } });
+    for (const credential of [bearer(token), await gate.edge.headersFor('ada@example.com')]) {
+      const { json } = await send(gate.wiki, { headers: { ...forged, ...credential } });
+      t.is(json.headers['remote-user'], 'ada@example.com');
+    }
+    t.notRegex(JSON.stringify(gate.wikiApp.seen), /forged/);
   });
 }

@@ -2,11 +2,19 @@ import { existsSync, mkdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import AxeBuilder from '@axe-core/playwright';
 import { chromium } from 'playwright-core';
+import { ROOT } from './process.ts';
+
+/** Where .ci/run puts the programs that Debian does not have. */
+const INSTALLED = ['build/tools/traefik/bin', 'build/tools/node-red/node_modules/.bin'];
+
+export function pathOf(name) {
+  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin', ...INSTALLED.map((folder) => ROOT + folder)];
+  return folders.map((folder) => join(folder, name)).find(existsSync);
+}
 
 export function findProgram(name) {
-  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin'];
-  const path = folders.map((folder) => join(folder, name)).find(existsSync);
-  if (!path) throw new Error(`These tests need ${name} on the PATH.`);
+  const path = pathOf(name);
+  if (!path) throw new Error(`These tests need ${name} on the PATH. See "Tests" in docs/architecture.md.`);
   return path;
 }
 

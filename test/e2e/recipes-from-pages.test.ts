@@ -1,0 +1,54 @@
+import { once } from 'node:events';
+import test from 'ava';
+import { WebSocket, WebSocketServer } from 'ws';
+import { startUpstream } from '../support/apps.ts';
+import { bearer, send } from '../support/browser.ts';
+import { ASKING_PROXIES, startPasted } from '../support/proxies.ts';
+
+const forged = (names) => Object.fromEntries(names.map((name) => [name, 'forged']));
+
+for (const proxy of ASKING_PROXIES) {
+  test(`${proxy}: the settings from two apps' pages run side by side, each with its own headers`, async (t) => {
+    const [wiki, ops] = [await startUpstream(t), await startUpstream(t)];
+    const title = '"; } return 200; } <script>{env.HOME}';
+    const gate = await startPasted(t, proxy, [
+      { name: 'wi.ki', title, host: 'wiki.one.test', port: wiki.port, headers: { 'X-WHO': 'id' }, public: ['/a "b'] },
+      { name: 'ops', host: 'ops.two.test', port: ops.port, headers: { 'Team-Role': 'role', 'X-User': 'username' } },
+    ]);
+    const ask = async (name, path = '/', isSignedIn = true) => {
+      const token = isSignedIn ? bearer(await gate.tokenFor(gate.root, name)) : {};
+      return send(gate.urls[name] + path, { headers: { ...forged(['X-Who', 'X_Who']), ...token } });
+    };
+    const first = await ask('wi.ki');
+    t.like(first.json.headers, { 'x-who': gate.root.id, 'remote-user': 'root@example.com', 'team-role': undefined });
+    t.like((await ask('ops')).json.headers, { 'team-role': 'admin', 'x-user': 'root' });
+    const open = await ask('wi.ki', '/a%20%22b', false);
+    t.is(open.status, 200);
+    t.notRegex(first.text + open.text, /forged/);
+    t.is((await ask('ops', '/', false)).status, 401);
+    t.notRegex(gate.proxy.stdout + gate.proxy.stderr, /\[warn\]| ERR /);
+  });
+
+  test(`${proxy}: both settings on the page of an app with an upstream lead to it through the gate`, async (t) => {
+    const app = await startUpstream(t);
+    new WebSocketServer({ server: app.server }).on('connection', (socket, req) => socket.send(req.headers['x-who']));
+    for (const paste of [0, 1]) {
+      const keys = { name: 'wiki', host: 'wiki.one.test', upstream: app.url, headers: { 'X-Who': 'username' } };
+      const gate = await startPasted(t, proxy, [keys], { paste });
+      const { host } = new URL(gate.urls.wiki);
+      const headers = { host, ...bearer(await gate.tokenFor(gate.root, 'wiki')) };
+      t.is((await send(gate.urls.wiki)).status, 401);
+      const { json } = await send(gate.urls.wiki, { method: 'PUT', headers, body: Buffer.alloc(2 << 20) });
+      t.like(json.headers, { host, 'x-who': 'root' });
+      t.is('cdn-loop' in json.headers, paste === 0, 'the built-in proxy carries only the first');
+
+      const socket = new WebSocket(`ws://127.0.0.1:${gate.port}/live`, { headers });
+      t.is(String((await once(socket, 'message'))[0]), 'root');
+      socket.terminate();
+      const check = await send(`${gate.urls.wiki}/auth/verify/nginx`, {
+        headers: { ...headers, 'x-original-url': gate.urls.wiki },
+      });
+      t.is(check.headers['x-gatehouse-assertion'], undefined);
+    }
+  });
+}
