@@ -37,7 +37,8 @@ export async function upstreamSection(services: Services, app: App): Promise<obj
     address: app.upstream,
     certificate: met && describeCertificate(met, services.clock()),
     replacesOne: app.upstream_certificate !== undefined,
-    trust: app.source === 'panel' && { action: `/admin/apps/${app.name}/trust`, version: appVersionOf(app.settings) },
+    editPath: app.source === 'panel' && `${appPath(app)}/edit`,
+    trust: app.source === 'panel' && { action: `${appPath(app)}/trust`, version: appVersionOf(app.settings) },
   };
 }
 
