@@ -6,9 +6,10 @@ import test from 'ava';
 import Koa from 'koa';
 import session from 'koa-session';
 import { createGatehouse, SettingsError } from '../server/index.ts';
+import { tokenFor } from './support/apps.ts';
 import { bearer, createBrowser, wordsOf } from './support/browser.ts';
 import { startEdge } from './support/edge.ts';
-import { PASSWORD } from './support/gatehouse.ts';
+import { PASSWORD, startGatehouse } from './support/gatehouse.ts';
 import { eventually, freePort, listenOnLoopback } from './support/loopback.ts';
 import { ROOT, startProcess } from './support/process.ts';
 import { freshEnv, temporaryFolder } from './support/workspace.ts';
@@ -182,4 +183,40 @@ test("the manual's example runs, reads no .env, and exits by itself once closed"
   t.is((await browser.api('POST', '/reports', {})).status, 201);
   app.child.kill('SIGTERM');
   t.is(await app.exited, 0);
+});
+
+test('a host app keeps every path that only the server has, and its guards refuse a guest', async (t) => {
+  const env = await freshEnv(t);
+  const server = await startGatehouse(t, { env });
+  const gatehouse = await createGatehouse({ env: { ...env, PORT: '8000' }, logStream: { write: () => undefined } });
+  t.teardown(gatehouse.close);
+  const app = new Koa();
+  gatehouse.mount(app);
+  const router = new Router().get('/members', gatehouse.requireRole('viewer'));
+  app.use(router.routes()).use((ctx) => {
+    ctx.body = `the host's ${ctx.path}`;
+  });
+  const host = await listenOnLoopback(app.callback());
+  t.teardown(host.close);
+  const paths = [
+    '/api/apps',
+    '/api/apps/a',
+    '/api/groups',
+    '/api/requests',
+    '/api/access.csv',
+    '/api/service-accounts',
+    '/admin/apps',
+    '/admin/access',
+    '/account/request',
+    '/login/step-up',
+  ];
+  for (const path of paths) t.is((await createBrowser(host.url).get(path)).text, `the host's ${path}`);
+
+  for (const [guest, status] of [
+    [false, 200],
+    [true, 403],
+  ]) {
+    const token = await tokenFor(server.services, await server.addUser(`${status}@example.com`, { guest }));
+    t.is((await createBrowser(host.url, bearer(token)).get('/members')).status, status);
+  }
 });
