@@ -277,7 +277,9 @@ paths:
       summary: Change, deactivate or reactivate a person
       description: >-
         Applies from their next request. `groups` replaces the whole list. Deactivating ends their sessions, tokens and
-        links. A personal token can neither promote someone to admin nor reactivate an admin.
+        links. A personal token can neither promote someone to admin nor reactivate an admin. A new `email` ends
+        their sessions and links, and both addresses are told. It changes no app's `allow`. A personal token cannot set
+        it, and nobody can set their own (`own_address`).
       requestBody:
         required: true
         content:
@@ -286,6 +288,7 @@ paths:
               type: object
               additionalProperties: false
               properties:
+                email: { type: string, maxLength: 254 }
                 name: { $ref: "#/components/schemas/Name" }
                 role: { $ref: "#/components/schemas/Role" }
                 groups: { $ref: "#/components/schemas/Groups" }

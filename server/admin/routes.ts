@@ -3,6 +3,7 @@ import type { Routes, Services } from '../http/services.ts';
 import type { Access } from '../sign-in/cloudflare/access.ts';
 import { auditRoutes } from './audit/routes.ts';
 import { personActionRoutes } from './people/actions.ts';
+import { addressRoutes } from './people/address.ts';
 import { usersApiRoutes } from './people/api.ts';
 import { peopleExportRoutes } from './people/export.ts';
 import { importRoutes } from './people/import.ts';
@@ -23,6 +24,7 @@ export function adminRoutes(router: Routes, services: Services, access: Access |
   importRoutes(router, services);
   if (services.isServer) peopleExportRoutes(router, services);
   personRoutes(router, services);
+  addressRoutes(router, services);
   personActionRoutes(router, services);
   adminTokenRoutes(router, services);
   auditRoutes(router, services);

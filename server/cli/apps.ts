@@ -15,7 +15,7 @@ import { ACTOR, withCore } from './core.ts';
 import { asTable, print, remark, UsageError } from './output.ts';
 
 /** With the apps that are in force: the file's as the last start or reload read them, and the panel's. */
-function withApps<T>(settings: Settings, work: (core: CoreWithApps) => Promise<T>): Promise<T> {
+export function withApps<T>(settings: Settings, work: (core: CoreWithApps) => Promise<T>): Promise<T> {
   if (!databaseExists(settings)) throw new Error(noDatabase(settings));
   return withCore(settings, async (core) => {
     const applied = await appliedFile(core.db.read);

@@ -67,6 +67,9 @@ users
 aboutOne('set-groups', "replace someone's groups")
   .argument('[groups...]', 'their groups from now on; none takes them out of all')
   .action(async (email, groups) => (await userCommands()).setGroups(settings(), email, groups));
+aboutOne('set-email', "change someone's address, and end their sessions and links")
+  .argument('<new>', 'their address from now on')
+  .action(async (email, to) => (await userCommands()).setEmail(settings(), email, to));
 aboutOne('set-role', "change someone's role")
   .addArgument(new Argument('<role>', 'the new role').choices(ROLES))
   .action(async (email, role) => (await userCommands()).change(settings(), email, { role }));

@@ -7,11 +7,13 @@ import { databaseExists, describeDatabase, noDatabase } from '../db/connect.ts';
 import { resetSecondFactor } from '../identity/factors/changes.ts';
 import { hasSecondFactor } from '../identity/factors/second-factor.ts';
 import { issuePasswordLink, LINKS } from '../identity/links/links.ts';
+import { addressChangeWarnings } from '../identity/users/addresses.ts';
 import { addUser, CHANGE_REFUSALS, type UserPatch, updateUser } from '../identity/users/changes.ts';
 import { groupsField } from '../identity/users/fields.ts';
 import { findUser, toUser } from '../identity/users/users.ts';
 import { createMailer } from '../mail/mailer.ts';
-import { securityMail } from '../mail/messages.ts';
+import { securityMail, tellOfNewAddress } from '../mail/messages.ts';
+import { withApps } from './apps.ts';
 import { ACTOR, withCore } from './core.ts';
 import { asTable, print, remark, UsageError } from './output.ts';
 
@@ -100,6 +102,23 @@ export function setGroups(settings: Settings, typed: string, words: string[]): P
     const changed = await updateUser(core, ACTOR, id, { groups: groups.data });
     if (!changed.ok) throw new Error(CHANGE_REFUSALS[changed.reason]);
     print(`${changed.user.email} is in ${listed(changed.user.groups) || 'no group'}.`);
+  });
+}
+
+export async function setEmail(settings: Settings, typed: string, typedNew: string): Promise<void> {
+  const email = parseEmail(typedNew);
+  const problem = newEmailProblem(email);
+  if (problem) throw new UsageError(`${JSON.stringify(typedNew)} cannot be someone's new address. ${problem}`);
+  await withUser(settings, typed, async (core, user) => {
+    if (user.email === email) return print(`The address is ${email} already.`);
+    const apps = await withApps(settings, async (opened) => opened.apps.current.all);
+    for (const warning of addressChangeWarnings(settings, apps, user.email, email)) remark(warning);
+    const changed = await updateUser(core, ACTOR, user.id, { email });
+    if (!changed.ok) throw new Error(CHANGE_REFUSALS[changed.reason]);
+    print(`${user.email} is now ${email}, and is signed out everywhere.`);
+    const mailer = settings.mail && createMailer(settings.mail, settings, core.log);
+    tellOfNewAddress({ settings, mailer }, changed);
+    await mailer?.close();
   });
 }
 

@@ -15,7 +15,7 @@ export function linkMail({ name: site }: Settings, to: Recipient, purpose: LinkP
     },
     invitation: {
       subject: `You are invited to ${site}`,
-      reason: `An admin has invited you to ${site}. Choose a password to get started.`,
+      reason: `An admin has invited you to ${site}. Choose a passkey or a password to get started.`,
       label: 'Accept the invitation',
     },
   }[purpose];
@@ -45,4 +45,14 @@ export function tellOwner(
   what: string,
 ): void {
   services.mailer?.send(securityMail(services.settings, owner, what));
+}
+
+/** Tells both addresses, if the change was one of address. The old one may be the only one that its owner reads. */
+export function tellOfNewAddress(
+  { settings, mailer }: { settings: Settings; mailer?: Mailer },
+  { user, formerEmail }: { user: User; formerEmail?: string },
+): void {
+  if (formerEmail === undefined) return;
+  const what = `An admin has changed the address of your account from ${formerEmail} to ${user.email}. You are signed out everywhere, and sign in with the new address from now on.`;
+  for (const email of [formerEmail, user.email]) mailer?.send(securityMail(settings, { ...user, email }, what));
 }

@@ -44,6 +44,7 @@ const SAVED_AS = {
   'UTF-16': Buffer.from(`\ufeff${withSeparator('\t')}`, 'utf16le'),
   'UTF-16, big-endian and unmarked': Buffer.from(TABLE, 'utf16le').swap16(),
   'Windows-1252': Buffer.from(TABLE.replace('Š', '\x8a'), 'latin1'),
+  'a code fence': `\`\`\`csv\n${TABLE}\`\`\``,
   'separate accents': TABLE.normalize('NFD'),
   'a title and empty rows': `"Our team; 2030,,\n\n,,\n${TABLE.replace('\n"', '\n,,\n\n"')}\n,,\n`,
   'headers in capitals': TABLE.replace('Full Name,E-Mail,Groups', ' FULL_NAME ,"EMAIL\nADDRESS *",GROUP'),
@@ -114,6 +115,8 @@ zoe@example.com\tZoë Šulc`;
 
 test('an end date in a file includes its day, and a time with no zone is in UTC', (t) => {
   const ends = ['2030-01-31', '2030-01-31 17:00', '2030-01-31T18:00:00+01:00', ''];
+  for (const day of ['2030/2/1', '01.02.2030', '1-Feb-2030', '"February 1, 2030"'])
+    t.is(peopleIn(`email,expires\na@example.com,${day}`)[0].expiresAt, Date.UTC(2030, 1, 2), day);
   t.deepEqual(
     peopleIn(`email,end date\n${ends.map((end) => `a@example.com,${end}`).join('\n')}`).map((each) => each.expiresAt),
     [Date.UTC(2030, 1, 1), Date.UTC(2030, 0, 31, 17), Date.UTC(2030, 0, 31, 17), null],
@@ -146,6 +149,7 @@ test('what is wrong or ambiguous in a file of people is named, with its line', (
     ['ci@service.invalid', /^Line 1: Addresses at service.invalid are kept/],
     ['a@example.com\n\x1b[2Jb@example.com', /^Line 2: “\ufffd\[2Jb@example.com” is not/],
     [`ada:${BCRYPT}`, /^Line 1: “ada” is not an email address.*give a domain/],
+    ['ada\n---', /^Line 2: “---” is not an email/, { domain: 'example.com' }],
     ['ada', /“not a domain” is not a domain/, { domain: 'not a domain' }],
     [Buffer.from('zo\xeb@example.com', 'latin1'), /^Line 1: The address has letters that depend on the encoding/],
     [Buffer.from('a@example.com,Zo\xc3\xab\nb@example.com,Zo\xeb', 'latin1'), /^Line 2 is not UTF-8, and other/],

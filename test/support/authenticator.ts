@@ -86,10 +86,11 @@ export function passkeyButton(browser, page) {
   const tag = /<div id="passkey"[^>]*>/.exec(page.text)?.[0];
   if (!tag) throw new Error(`No passkey button on ${page.url} (${page.status}): ${wordsOf(page)}`);
   const data = (name) => unescapeHtml(new RegExp(`data-${name}="([^"]*)"`).exec(tag)[1]);
+  const token = /data-token/.test(tag) ? { token: data('token') } : {};
   const button = {
     options: (fields = {}) =>
-      browser.api('POST', `${data('action')}/options`, fields, { 'x-csrf-token': data('csrf') }),
-    post: (answer) => browser.post(data('action'), { _csrf: data('csrf'), next: data('next'), ...answer }),
+      browser.api('POST', `${data('action')}/options`, { ...token, ...fields }, { 'x-csrf-token': data('csrf') }),
+    post: (answer) => browser.post(data('action'), { _csrf: data('csrf'), next: data('next'), ...token, ...answer }),
 
     /** Fetches a challenge and returns the authenticator's answer to it, not yet posted. */
     async answer(authenticator, { fields = {}, faults = {} } = {}) {

@@ -22,7 +22,13 @@ const ROUTES_BY_ACCESS = {
     'GET /auth/oidc/login',
     'POST /auth/token',
   ],
-  'any browser': ['POST /login/email/confirm', 'POST /login/reset/confirm', 'POST /login/invitation'],
+  'any browser': [
+    'POST /login/email/confirm',
+    'POST /login/reset/confirm',
+    'POST /login/invitation',
+    'POST /login/invitation/passkey',
+    'POST /login/invitation/passkey/options',
+  ],
   'a browser in the middle of signing in': [
     'POST /login/passkey',
     'GET /auth/google/callback',
@@ -132,6 +138,7 @@ const ROUTES_BY_ACCESS = {
     'POST /admin/service-accounts/:id/tokens',
     'POST /api/service-accounts/:id/tokens',
     'GET POST /admin/users/import',
+    'GET POST /admin/users/:id/address',
     'GET /admin/users/import/invitations',
     'POST /admin/users/import/invitations/retry',
     'POST /admin/users/import/invitations/clear',

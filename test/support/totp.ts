@@ -30,7 +30,7 @@ export async function addTotp(browser, clock) {
   const app = scan(page, clock);
   const spentCode = app.code();
   const reply = await browser.submit(page, { code: spentCode, current_password: PASSWORD });
-  if (reply.status !== 200) throw new Error(`TOTP was not added: ${wordsOf(reply)}`);
+  if (reply.status !== 200 && reply.location !== '/account') throw new Error(`TOTP was not added: ${wordsOf(reply)}`);
   return { app, spentCode, recoveryCodes: recoveryCodesIn(reply) };
 }
 

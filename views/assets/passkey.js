@@ -13,7 +13,7 @@ const FAILURES = {
 const box = document.getElementById('passkey');
 const button = box.querySelector('button');
 const message = box.querySelector('[role=alert]');
-const { ceremony, action, origin, csrf, next } = box.dataset;
+const { ceremony, action, origin, csrf, next, token = '' } = box.dataset;
 let running;
 let autofillBegan = Number.POSITIVE_INFINITY;
 
@@ -29,7 +29,7 @@ async function fetchOptions(signal) {
   const reply = await fetch(`${action}/options`, {
     method: 'POST',
     headers: { 'Content-Type': 'application/json', 'X-CSRF-Token': csrf },
-    body: JSON.stringify(button.form ? Object.fromEntries(new FormData(button.form)) : {}),
+    body: JSON.stringify(button.form ? Object.fromEntries(new FormData(button.form)) : { token }),
     redirect: 'error',
     signal,
   });
@@ -70,7 +70,7 @@ async function run(mediation) {
     excludeCredentials: options.excludeCredentials?.map(withId),
   };
   const credential = await navigator.credentials[ceremony]({ publicKey, mediation, signal });
-  post({ _csrf: csrf, next, challenge: options.challenge, credential: serialise(credential) });
+  post({ _csrf: csrf, next, token, challenge: options.challenge, credential: serialise(credential) });
 }
 
 async function autofill() {

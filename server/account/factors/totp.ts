@@ -1,3 +1,4 @@
+import { redirectWithFlash } from '../../http/browser/state.ts';
 import { notFound, Problem } from '../../http/errors/problem.ts';
 import { addTotp, totpOffer } from '../../http/factors/enrolment.ts';
 import { reauthenticate, reauthenticationFor } from '../../http/guards/reauthenticate.ts';
@@ -24,6 +25,10 @@ export function totpAccountRoutes(router: Routes, services: Services): void {
     if (problem) return show(request, problem);
     const added = await addTotp(services, ctx, owner);
     if (added instanceof Problem) return show(request, added, 'code');
+    if (added.recoveryCodes.length === 0) {
+      const done = 'Added the authenticator app, and ended your other sessions. Your recovery codes still work.';
+      return redirectWithFlash(ctx, onwardOf(ctx), done);
+    }
     const locals = { recoveryCodes: added.recoveryCodes, onward: onwardOf(ctx), added: true };
     await renderPage(services, ctx, 'recovery-codes', locals);
   }

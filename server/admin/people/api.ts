@@ -1,6 +1,8 @@
 import { z } from 'zod';
+import { newEmailProblem } from '../../config/emails.ts';
 import { creationPosition, pagingFields } from '../../core/paging.ts';
 import { refuseForm } from '../../http/browser/csrf.ts';
+import { invalidInput } from '../../http/errors/problem.ts';
 import { jsonInput, queryInput } from '../../http/request/input.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { listSessions } from '../../identity/sessions/list.ts';
@@ -10,6 +12,7 @@ import {
   emailField,
   endField,
   groupsField,
+  lookupEmailField,
   nameField,
   newPasswordField,
   optionalNameField,
@@ -19,6 +22,7 @@ import {
 } from '../../identity/users/fields.ts';
 import { listUsers } from '../../identity/users/search.ts';
 import { toUser } from '../../identity/users/users.ts';
+import { tellOfNewAddress } from '../../mail/messages.ts';
 import { adminApi } from '../api.ts';
 import { orRefuse, personAt, sendPasswordLink, usersQuery } from './shared.ts';
 
@@ -35,6 +39,7 @@ const newUser = z.strictObject({
 });
 const userPatch = z
   .strictObject({
+    email: lookupEmailField,
     name: nameField,
     role: roleField,
     groups: groupsField,
@@ -69,9 +74,14 @@ export function usersApiRoutes(router: Routes, services: Services): void {
   route('get', '/:id', async (ctx) => toUser(await personAt(services, ctx), services.clock()));
 
   route('patch', '/:id', async (ctx, actor) => {
-    const id = await idAt(ctx);
+    const { id, email } = await personAt(services, ctx);
     const { expires_at: expiresAt, ...patch } = jsonInput(ctx, userPatch);
-    return orRefuse(await updateUser(services, actor, id, { ...patch, expiresAt })).user;
+    // A script may send back the address that it read, even one that a new account could not have.
+    const problem = patch.email && patch.email !== email && newEmailProblem(patch.email);
+    if (problem) throw invalidInput(`email: ${problem}`);
+    const outcome = orRefuse(await updateUser(services, actor, id, { ...patch, expiresAt }));
+    tellOfNewAddress(services, outcome);
+    return outcome.user;
   });
 
   route('delete', '/:id', async (ctx, actor) => {

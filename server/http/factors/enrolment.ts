@@ -48,7 +48,8 @@ export async function totpOffer(services: Services, ctx: Context, owner: Owner):
 export async function addTotp(services: Services, ctx: Context, owner: Owner): Promise<Enrolled | Problem> {
   const outcome = await confirmTotp(services, owner, formField(ctx, 'attempt'), formField(ctx, 'code'));
   if (!outcome.ok) return factorProblem(outcome);
-  tellOwner(services, owner.user, 'An authenticator app was set up for your account, with new recovery codes.');
+  const codes = outcome.recoveryCodes.length > 0 ? ', with new recovery codes' : '';
+  tellOwner(services, owner.user, `An authenticator app was set up for your account${codes}.`);
   return outcome;
 }
 

@@ -3,6 +3,7 @@ import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import type { User } from '../../core/user.ts';
 import type { UserRow } from '../../db/tables.ts';
+import { linkOwner } from '../links/links.ts';
 import { endSessions, liveSessions } from '../sessions/sessions.ts';
 import {
   type CheckedUser,
@@ -17,8 +18,11 @@ import { hasSecondFactor, mustHaveSecondFactor, secondFactorsOf } from './second
 /** Someone who changes their own second factors, in one browser. */
 export interface Owner {
   user: Pick<User, 'id' | 'email' | 'name'>;
-  /** Their session or, when they must enrol before they get one, the first factor that they have passed. */
-  authority: { sessionId: string } | { firstFactor: CheckedUser };
+  /**
+   * Their session or, when they must enrol before they get one, the first factor that they have passed, or the
+   * secret of the invitation that they hold.
+   */
+  authority: { sessionId: string } | { firstFactor: CheckedUser } | { invitation: string };
   ip: string;
   browserSecret: string;
 }
@@ -38,7 +42,11 @@ async function mayChange(core: Core, { tx, now }: Change, { authority }: Owner, 
   if ('sessionId' in authority) {
     return (await liveSessions(tx, now, { id: authority.sessionId, user_id: user.id })).length > 0;
   }
-  // Once there is a factor, the first factor alone must not be able to add another beside it.
+  // Once there is a factor, a link or the first factor alone must not be able to add another beside it.
+  if ('invitation' in authority) {
+    const invitee = await linkOwner(tx, now, 'invitation', authority.invitation);
+    return invitee?.id === user.id && !(await hasSecondFactor(tx, user.id));
+  }
   return (
     credentialsAreUnchanged(user, authority.firstFactor) &&
     mustHaveSecondFactor(core.settings, user) &&
@@ -63,6 +71,8 @@ export function changeFactors<T>(
 /** For a new factor: whoever got in without it is signed out. Returns the row as it now is. */
 export async function endOtherSignIns(change: Change, { authority }: Owner, user: UserRow): Promise<UserRow> {
   const except = 'sessionId' in authority ? authority.sessionId : undefined;
+  // This spends the invitation, as setting a password would.
+  if ('invitation' in authority) await change.tx('links').where({ user_id: user.id }).delete();
   // Enrolling shows the new factor.
   if (except) await change.tx('sessions').where({ id: except }).update({ second_factor_at: change.now });
   return (await endSessions(change, user, { why: 'factor_added', except })).user;

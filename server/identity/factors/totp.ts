@@ -3,7 +3,7 @@ import type { Refused } from '../../core/principal.ts';
 import { MINUTE } from '../../core/time.ts';
 import { type AttemptKind, beginAttempt, readAttempt, spendAttempt } from '../sessions/attempts.ts';
 import { bindingOf, changeFactors, type Enrolled, endOtherSignIns, type FactorRefusal, type Owner } from './changes.ts';
-import { issueRecoveryCodes } from './recovery-codes.ts';
+import { issueRecoveryCodes, recoveryCodesLeft } from './recovery-codes.ts';
 
 /** What every authenticator app understands: many ignore other values in the link. */
 const PARAMETERS = { algorithm: 'SHA1', digits: 6, period: 30 };
@@ -83,7 +83,9 @@ export async function confirmTotp(
       .tx('totp')
       .insert({ user_id: user.id, sealed_seed: encrypted, last_step: step, created_at: change.now });
     await change.audit('totp.added', user.email, { replaced });
-    const recoveryCodes = await issueRecoveryCodes(change, user);
+    // Those that came with a passkey may just have been saved. The page warns that replacing an app replaces them.
+    const keepsCodes = !replaced && (await recoveryCodesLeft(change.tx, user.id)) > 0;
+    const recoveryCodes = keepsCodes ? [] : await issueRecoveryCodes(change, user);
     return { ok: true, user: await endOtherSignIns(change, owner, user), recoveryCodes };
   });
 }

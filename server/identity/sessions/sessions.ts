@@ -86,6 +86,7 @@ export type SessionEnd =
   | { why: 'replaced'; only: string; successor?: string }
   | { why: 'revoked_all' | 'password_reset' | 'password_changed' | 'factor_added'; except?: string }
   | { why: 'signed_out_of_access' | 'factors_reset' | 'second_factor_required' | 'deactivated' | 'deleted' }
+  | { why: 'address_changed' }
   | { why: 'provider_unlinked'; issuer: string };
 
 /**
@@ -99,6 +100,8 @@ const ENDINGS: Record<SessionEnd['why'], { barsAssertions: boolean; voidsSignIns
   revoked_all: { barsAssertions: true, voidsSignIns: true },
   password_reset: { barsAssertions: true, voidsSignIns: true },
   factors_reset: { barsAssertions: true, voidsSignIns: true },
+  // The assertion names the old address, and would make a new account for it.
+  address_changed: { barsAssertions: true, voidsSignIns: true },
   // These are about another way in, and say nothing against what Access has vouched for.
   replaced: { barsAssertions: false, voidsSignIns: false },
   password_changed: { barsAssertions: false, voidsSignIns: true },

@@ -5,6 +5,7 @@ import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { sha256 } from '../../core/secrets.ts';
 import type { User } from '../../core/user.ts';
+import type { Db } from '../../db/query.ts';
 import type { UserRow } from '../../db/tables.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
 import { endSessions } from '../sessions/sessions.ts';
@@ -14,6 +15,7 @@ import { findUser, insertUser, isActive, type NewUser, toUser } from './users.ts
 
 /** Already validated. */
 export interface UserPatch {
+  email?: string;
   name?: string;
   role?: Role;
   groups?: string[];
@@ -33,8 +35,10 @@ export type ChangeRefusal =
   | 'service_account'
   | 'last_admin'
   | 'own_account'
+  | 'own_address'
   | 'token_not_allowed';
-export type UserOutcome = { ok: true; user: User } | Refused<ChangeRefusal>;
+/** `formerEmail` is set when the address has just changed. */
+export type UserOutcome = { ok: true; user: User; formerEmail?: string } | Refused<ChangeRefusal>;
 
 export const CHANGE_REFUSALS: Record<ChangeRefusal, string> = {
   not_found: 'There is no such person.',
@@ -45,8 +49,9 @@ export const CHANGE_REFUSALS: Record<ChangeRefusal, string> = {
   service_account: 'That is a service account. Only its name, groups, grants and tokens can be changed.',
   last_admin: 'This is the last active admin with no end date. Make someone else such an admin first.',
   own_account: 'You cannot deactivate or delete your own account, or give it an end date. Ask another admin.',
+  own_address: 'You cannot change your own address. Ask another admin, or run: gatehouse users set-email OLD NEW',
   token_not_allowed:
-    'A personal token cannot set a password or a username, or make anyone an admin. Sign in to do that.',
+    'A personal token cannot set a password or a username, change an address, or make anyone an admin. Sign in to do that.',
 };
 
 /** An admin with an end date does not count: one day there would be none. */
@@ -58,6 +63,11 @@ async function isLastAdmin({ tx, now }: Change, row: UserRow): Promise<boolean> 
 
 async function usernameIsTaken({ tx }: Change, username: string | undefined): Promise<boolean> {
   return username !== undefined && (await tx('users').where({ username }).first('id')) !== undefined;
+}
+
+export async function emailIsTaken(db: Db, email: string, exceptId: string): Promise<boolean> {
+  const holder = await findUser(db, { email });
+  return holder !== undefined && holder.id !== exceptId;
 }
 
 /** Adds someone on an admin's word, which lets them ask for mailed links unless `invited` is false. */
@@ -86,6 +96,7 @@ function patched(row: UserRow, patch: UserPatch, now: number): UserRow {
   const keptEnd = patch.active && (row.active_until ?? Number.POSITIVE_INFINITY) <= now ? null : row.active_until;
   return {
     ...row,
+    email: patch.email ?? row.email,
     name: patch.name ?? row.name,
     role: patch.role ?? row.role,
     groups: patch.groups ? JSON.stringify([...new Set(patch.groups)]) : row.groups,
@@ -108,7 +119,11 @@ async function refusalOf(change: Change, row: UserRow, next: UserRow): Promise<C
   if (row.kind === 'service' && !isDeepStrictEqual(next, { ...row, name: next.name, groups: next.groups }))
     return 'service_account';
   const isRenamed = next.username !== row.username;
-  if (actor.tokenId && (gainsAdmin(row, next) || isRenamed)) return 'token_not_allowed';
+  const isMoved = next.email !== row.email;
+  if (actor.tokenId && (gainsAdmin(row, next) || isRenamed || isMoved)) return 'token_not_allowed';
+  // Apps are told that an address is verified, because nobody chooses their own.
+  if (isMoved && actor.userId === row.id) return 'own_address';
+  if (isMoved && (await emailIsTaken(change.tx, next.email, row.id))) return 'email_taken';
   if (next.guest_since !== null && next.role === 'admin') return 'guest_admin';
   const isEnded =
     next.deactivated_at !== null || (next.active_until !== null && next.active_until !== row.active_until);
@@ -130,11 +145,17 @@ export async function applyPatch(
   const reason = await refusalOf(change, row, next);
   if (reason) return { ok: false, reason };
 
-  const { name, role, groups, username, guest_since, deactivated_at, active_until } = next;
+  const { email, name, role, groups, username, guest_since, deactivated_at, active_until } = next;
   await tx('users')
     .where({ id: row.id })
-    .update({ name, role, groups, username, guest_since, deactivated_at, active_until });
+    .update({ email, name, role, groups, username, guest_since, deactivated_at, active_until });
   if (username !== null && username !== row.username) await recordUsername(tx, row.id, username);
+  const formerEmail = email === row.email ? undefined : row.email;
+  // Whoever reads the old mailbox, or was signed in as it, must be left with nothing.
+  if (formerEmail) {
+    await tx('links').where({ user_id: row.id }).delete();
+    await endSessions(change, row, { why: 'address_changed' });
+  }
   // An end date that passes deletes nothing, since the clock may be wrong. What it stopped must not come back.
   if (before.active !== after.active) {
     for (const table of ['tokens', 'links'] as const) await tx(table).where({ user_id: row.id }).delete();
@@ -145,14 +166,14 @@ export async function applyPatch(
   if (newlyCovered && !(await hasSecondFactor(tx, row.id)))
     await endSessions(change, row, { why: 'second_factor_required' });
 
-  const fields = (['name', 'role', 'groups', 'active', 'guest', 'expires_at', 'username'] as const).filter(
+  const fields = (['email', 'name', 'role', 'groups', 'active', 'guest', 'expires_at', 'username'] as const).filter(
     (key) => !isDeepStrictEqual(before[key], after[key]),
   );
   const pick = (user: User): object => Object.fromEntries(fields.map((key) => [key, user[key]]));
-  await change.audit('user.changed', row.email, { before: pick(before), after: pick(after) });
+  await change.audit('user.changed', email, { before: pick(before), after: pick(after) });
   await change.invalidate(row.id);
   if (gainsAdmin(row, next)) await closeSetupIfDue(change);
-  return { ok: true, user: after };
+  return { ok: true, user: after, formerEmail };
 }
 
 /** A form posts all its fields, so an old tab could otherwise undo another admin's demotion unnoticed. */

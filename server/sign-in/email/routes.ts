@@ -3,11 +3,13 @@ import { requestedNext } from '../../http/request/next.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { ASK_PATHS, askRoutes } from './ask.ts';
 import { linkRoutes } from './follow.ts';
+import { invitedPasskeyRoutes } from './passkey.ts';
 
 export function emailRoutes(router: Routes, services: Services): void {
   // These two work without mail: admins and the command line hand them out.
   linkRoutes(router, services, 'reset');
   linkRoutes(router, services, 'invitation');
+  invitedPasskeyRoutes(router, services);
 
   if (services.mailer) {
     askRoutes(router, services, services.mailer, 'sign-in');

@@ -17,6 +17,9 @@ const ROLE_WORDS = new Map<string, Role>([
   ['', 'analyst'],
   ['viewer', 'viewer'],
 ]);
+/** An address may hold more, but a stray line such as "---" must not become one. */
+const BARE_NAME = /^[\p{L}\p{N}][\p{L}\p{M}\p{N}._+'-]*$/u;
+const MONTHS = 'january february march april may june july august september october november december'.split(' ');
 const [isoDate, isoTime] = [z.iso.date(), z.iso.datetime({ offset: true })];
 
 export interface CheckOptions {
@@ -27,7 +30,7 @@ export interface CheckOptions {
 function emailOf(entry: Entry, { domain, encodingIsGuessed }: CheckOptions, problems: string[]): string {
   const typed = (entry.email || entry.username || '').trim().replace(/^mailto:|^<(?=.*>$)|(?<=^<.*)>$/gi, '');
   const isBareName = !typed.includes('@');
-  const email = normalizeEmail(isBareName && domain ? `${typed}@${domain}` : typed);
+  const email = normalizeEmail(isBareName && domain && BARE_NAME.test(typed) ? `${typed}@${domain}` : typed);
   if (typed === '') {
     if (problems.length === 0) problems.push('There is no address.');
   } else if (!email) {
@@ -53,10 +56,27 @@ function groupsOf(entry: Entry, problems: string[]): string[] {
   return groups.filter((group) => GROUP_NAME.test(group)).slice(0, MAX_GROUPS);
 }
 
+/** The ways of writing a day that can be read in one way only. 01/02/2030 is not among them. */
+function isoDayOf(text: string): string | undefined {
+  const {
+    year,
+    month = '',
+    day = '',
+  } = [
+    /^(?<year>\d{4})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?)$/,
+    /^(?<day>\d\d?)\.(?<month>\d\d?)\.(?<year>\d{4})$/,
+    /^(?<day>\d\d?)[ -](?<month>[a-z]{3,9})[ -](?<year>\d{4})$/i,
+    /^(?<month>[a-z]{3,9}) (?<day>\d\d?),? (?<year>\d{4})$/i,
+  ].flatMap((form) => form.exec(text)?.groups ?? [])[0] ?? {};
+  const number = Number(month) || MONTHS.findIndex((name) => name.startsWith(month.toLowerCase())) + 1;
+  return isoDate.safeParse(`${year}-${String(number).padStart(2, '0')}-${day.padStart(2, '0')}`).data;
+}
+
 /** A bare date includes that day. A time with no zone is in UTC. */
 function endOf(text: string, problems: string[]): number | null {
   if (/^(never)?$/i.test(text)) return null;
-  if (isoDate.safeParse(text).success) return Date.parse(text) + DAY;
+  const day = isoDayOf(text);
+  if (day) return Date.parse(day) + DAY;
   const time = text
     .replace(' ', 'T')
     .replace(/(T\d\d:\d\d)(?!:)/, '$1:00')

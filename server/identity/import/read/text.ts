@@ -73,6 +73,8 @@ export function toText(bytes: Buffer, encoding: string | undefined): Text {
     // Files that were joined have a mark in the middle.
     .replace(/^\uFEFF+/gm, '')
     .replace(/\r{1,2}\n|\r/g, '\n')
+    // Text that is copied from a chat or a wiki comes in a code fence.
+    .replace(/^```\w*$/gm, '')
     // What DOS tools append as an end-of-file mark.
     .replace(/\cZ\n?$/, '');
   const zero = text.indexOf('\0');
