@@ -1048,7 +1048,7 @@ components:
     MustStay:
       description: >-
         `last_admin` for the last active admin; `own_account` for deactivating or deleting oneself; `guest_admin`, since
-        a guest cannot be an admin; `username_taken`.
+        a guest cannot be an admin; `username_taken`; `email_taken`; `own_address`.
       content: *problem
     AppConflict:
       description: "`name_taken`, `host_taken`, `too_many_apps`, `managed_by_file`, or `changed_meanwhile`."

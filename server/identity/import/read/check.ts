@@ -57,17 +57,16 @@ function groupsOf(entry: Entry, problems: string[]): string[] {
 }
 
 /** The ways of writing a day that can be read in one way only. 01/02/2030 is not among them. */
+const DAY_FORMS = [
+  /^(?<year>\d{4})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?)$/,
+  /^(?<day>\d\d?)\.(?<month>\d\d?)\.(?<year>\d{4})$/,
+  /^(?<day>\d\d?)[ -](?<month>[a-z]{3,9})[ -](?<year>\d{4})$/i,
+  /^(?<month>[a-z]{3,9}) (?<day>\d\d?),? (?<year>\d{4})$/i,
+];
+
 function isoDayOf(text: string): string | undefined {
-  const {
-    year,
-    month = '',
-    day = '',
-  } = [
-    /^(?<year>\d{4})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?)$/,
-    /^(?<day>\d\d?)\.(?<month>\d\d?)\.(?<year>\d{4})$/,
-    /^(?<day>\d\d?)[ -](?<month>[a-z]{3,9})[ -](?<year>\d{4})$/i,
-    /^(?<month>[a-z]{3,9}) (?<day>\d\d?),? (?<year>\d{4})$/i,
-  ].flatMap((form) => form.exec(text)?.groups ?? [])[0] ?? {};
+  const { year, month, day } = DAY_FORMS.map((form) => form.exec(text)).find(Boolean)?.groups ?? {};
+  if (!year || !month || !day) return undefined;
   const number = Number(month) || MONTHS.findIndex((name) => name.startsWith(month.toLowerCase())) + 1;
   return isoDate.safeParse(`${year}-${String(number).padStart(2, '0')}-${day.padStart(2, '0')}`).data;
 }
