@@ -29,7 +29,7 @@ export function lookOf({ isServer }: Services, app: App): AppLook {
     host,
     icon: isServer && iconVersion ? `${ICONS_PATH}${name}?v=${iconVersion}` : undefined,
     initials: firstLetters.slice(0, 2).join('').toUpperCase(),
-    colour: [...name].reduce((sum, letter) => sum + letter.charCodeAt(0), 0) % COLOURS,
+    colour: [...name].reduce((sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 1009, 0) % COLOURS,
   };
 }
 
