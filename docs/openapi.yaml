@@ -1011,7 +1011,7 @@ components:
         application/json:
           schema: { $ref: "#/components/schemas/User" }
     SignedIn:
-      description: A session of 24 hours. No cookie is set.
+      description: A session of `session_hours`, by default 24. No cookie is set.
       content:
         application/json:
           schema:

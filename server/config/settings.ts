@@ -88,6 +88,8 @@ export interface AppSettings extends Conditions {
   upstream_certificate?: string;
   /** More identity headers, by name. */
   headers?: Record<string, IdentityField>;
+  /** The origins whose pages may call this app. */
+  cors_origins?: string[];
   /** Absent admits everyone who is signed in and is no guest. */
   allow?: Allow;
   /** Decoded paths that start with `/` and, but for `/` itself, do not end with one. */
@@ -127,6 +129,9 @@ export interface Settings {
   allowedDomains: string[];
   requireSecondFactor: 'nobody' | 'admins' | 'everyone';
   auditRetentionDays: number;
+  sessionHours: number;
+  /** Absent lets a session lie unused until its end. */
+  idleMinutes?: number;
   /** What Access and providers create. */
   newcomers: 'member' | 'guest';
   /** The file's, as they were at the start. Those in force are in the registry. */

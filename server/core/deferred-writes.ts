@@ -14,6 +14,7 @@ const PAGE_WAIT_MS = 3500;
 const MAX_OPENINGS = 20_000;
 /** So that a morning's rush does not hold the write lock for long. */
 const OPENINGS_PER_WRITE = 200;
+const MAX_LAST_USES = 10_000;
 const IDS_PER_QUERY = 500;
 
 export interface Refusal {
@@ -41,6 +42,8 @@ export interface DeferredWrites {
   /** Recorded once for each session or token and app, however many processes report it. */
   opened(opening: Opening): void;
   seen(table: 'sessions' | 'tokens', id: string): void;
+  /** When this process last saw a session in use, written yet or not. */
+  lastSeen(sessionId: string): number | undefined;
   /** Of those with one key, only the latest is written. Keys come from a bounded set. */
   latest(key: string, write: (tx: Db) => Promise<void>): void;
   /** Call before showing the audit log or a last use. Never throws: what cannot be written is kept. */
@@ -72,10 +75,29 @@ async function writeOpening(
   await tx('audit').insert({ ...who, at, action: 'app.opened', method, app, detail, fold_key: foldKey });
 }
 
+/** Dated by the use and not by the write, which may be much later. Uses within one second share a query. */
+async function writeUses(tx: Db, table: 'sessions' | 'tokens', uses: [id: string, at: number][]): Promise<void> {
+  const seconds = new Map<number, { ids: string[]; at: number }>();
+  for (const [id, at] of uses) {
+    const group = seconds.get(Math.floor(at / SECOND)) ?? { ids: [], at };
+    group.ids.push(id);
+    group.at = Math.max(group.at, at);
+    seconds.set(Math.floor(at / SECOND), group);
+  }
+  for (const { ids, at } of seconds.values()) {
+    for (let start = 0; start < ids.length; start += IDS_PER_QUERY) {
+      await tx(table)
+        .whereIn('id', ids.slice(start, start + IDS_PER_QUERY))
+        .update({ last_seen_at: at });
+    }
+  }
+}
+
 export function createDeferredWrites(parts: Runtime): DeferredWrites {
   const { db, clock, meter, warnSparingly } = parts;
   const tallies = new Map<string, Tally>();
-  const seen = { sessions: new Set<string>(), tokens: new Set<string>() };
+  const seen = { sessions: new Map<string, number>(), tokens: new Map<string, number>() };
+  const lastSeen = new LRUCache<string, number>({ maxSize: MAX_LAST_USES, sizeCalculation: () => 1 });
   const openings = new Map<string, Opening & { at: number }>();
   const reportedOpenings = new LRUCache<string, true>({ maxSize: MAX_OPENINGS, sizeCalculation: () => 1 });
   const latest = new Map<string, (tx: Db) => Promise<void>>();
@@ -126,17 +148,11 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
       for (const [key, tally] of refusals) await storeRefusal(tx, key, tally);
       for (const [key, opening] of opened) await writeOpening(tx, key, opening);
       for (const [, writeOther] of others) await writeOther(tx);
-      for (const { table, taken } of uses) {
-        for (let start = 0; start < taken.length; start += IDS_PER_QUERY) {
-          await tx(table)
-            .whereIn('id', taken.slice(start, start + IDS_PER_QUERY))
-            .update({ last_seen_at: clock() });
-        }
-      }
+      for (const { table, taken } of uses) await writeUses(tx, table, taken);
     });
     for (const [key] of opened) openings.delete(key);
+    for (const { ids, taken } of uses) for (const [id, at] of taken) if (ids.get(id) === at) ids.delete(id);
     for (const [key, written] of others) if (latest.get(key) === written) latest.delete(key);
-    for (const { ids, taken } of uses) for (const id of taken) ids.delete(id);
     for (const [key, written] of refusals) {
       const tally = tallies.get(key);
       if (tally && tally.count > written.count) tally.count -= written.count;
@@ -168,7 +184,11 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
       reportedOpenings.set(key, true);
       openings.set(key, { ...opening, at: clock() });
     },
-    seen: (table, id) => void seen[table].add(id),
+    seen(table, id) {
+      seen[table].set(id, clock());
+      if (table === 'sessions') lastSeen.set(id, clock());
+    },
+    lastSeen: (sessionId) => lastSeen.get(sessionId),
     latest: (key, writeOther) => void latest.set(key, writeOther),
     flush: () => Promise.race([flush(), sleep(PAGE_WAIT_MS, undefined, { ref: false })]),
     close() {

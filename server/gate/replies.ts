@@ -1,7 +1,6 @@
 import type { ServerResponse } from 'node:http';
-import { NO_STORE } from '../http/browser/cookies.ts';
 import { isBrowser } from '../http/browser/cross-origin.ts';
-import { PAGE_HEADERS } from '../http/browser/security-headers.ts';
+import { cacheControlFor, PAGE_HEADERS } from '../http/browser/security-headers.ts';
 import { PROBLEM_TYPE, Problem } from '../http/errors/problem.ts';
 import { type PageLink, renderErrorPage } from '../http/pages/templates.ts';
 import { ACCESS_LOGOUT_PATH, GATE_PATH, requestAccessPath } from '../http/paths.ts';
@@ -9,12 +8,16 @@ import { MAX_NEXT_LENGTH } from '../http/request/next.ts';
 import type { Services } from '../http/services.ts';
 import type { App } from '../identity/apps/app.ts';
 import { ACCESS_REFUSALS } from '../sign-in/cloudflare/access.ts';
-import { isNavigation, takesBasicChallenge } from './check/clients.ts';
+import { appCookieNames } from './check/app-cookies.ts';
+import { ignoresClearSiteData, isNavigation, takesBasicChallenge } from './check/clients.ts';
+import { corsHeaders } from './check/cors.ts';
 import type { AppRequest } from './check/credentials.ts';
 import type { Denial } from './check/decide.ts';
 import { EDGE_CACHE_HEADER } from './check/identity-headers.ts';
+import { CLEAR_STORAGE } from './check/person.ts';
 
 export const HTML = 'text/html; charset=utf-8';
+const MAX_NAMES_LENGTH = 2000;
 
 export function send(
   res: ServerResponse,
@@ -25,7 +28,7 @@ export function send(
   if (res.headersSent) return void res.destroy();
   res
     .writeHead(status, {
-      'Cache-Control': NO_STORE,
+      'Cache-Control': cacheControlFor(res.req.headers, headers['Content-Type'] === HTML),
       ...PAGE_HEADERS,
       ...headers,
       'Content-Length': Buffer.byteLength(body),
@@ -37,11 +40,53 @@ export function redirect(res: ServerResponse, location: string, cookies: string[
   send(res, 302, { Location: location, 'Set-Cookie': cookies });
 }
 
+/** A redirect, or a page that goes on by itself: to end a long run of redirects, or where only script can clear storage. */
+export function sendOnward(
+  services: Services,
+  res: ServerResponse,
+  { req }: AppRequest,
+  url: string,
+  { cookies, clearsStorage, needsPage }: { cookies: string[]; clearsStorage: boolean; needsPage?: boolean },
+): void {
+  const headers = { 'Set-Cookie': cookies, ...(clearsStorage && CLEAR_STORAGE) };
+  if (needsPage || (clearsStorage && ignoresClearSiteData(req.headers)))
+    send(
+      res,
+      200,
+      { ...headers, 'Content-Type': HTML },
+      services.templates.render('gate/onward.njk', { url, clearsStorage }),
+    );
+  else send(res, 302, { ...headers, Location: url });
+}
+
+/** The browser will not show `switch` a cookie that is kept under the page's path, so their names go along. */
+export function sendToSwitch(
+  res: ServerResponse,
+  { app, uri, req }: AppRequest,
+  mark: string,
+  status: 302 | 401,
+): void {
+  const names = appCookieNames(req.headers.cookie).join(';').slice(0, MAX_NAMES_LENGTH);
+  const location = `${gateUrl(app, 'switch', returnPath(uri))}&${new URLSearchParams({ to: mark, cookies: names })}`;
+  send(res, status, { Location: location, [EDGE_CACHE_HEADER]: 'no-store' });
+}
+
 /** A page for whatever accepts one, and JSON for the rest. */
-export function sendProblem(services: Services, res: ServerResponse, problem: Problem, links: PageLink[] = []): void {
+export function sendProblem(
+  services: Services,
+  res: ServerResponse,
+  problem: Problem,
+  links: PageLink[] = [],
+  more: Record<string, string | string[]> = {},
+): void {
   const page = isBrowser('GET', res.req.headers);
   const body = page ? renderErrorPage(services.templates, problem, links) : JSON.stringify(problem);
-  const headers = { ...problem.headers, 'Content-Type': page ? HTML : PROBLEM_TYPE, [EDGE_CACHE_HEADER]: 'no-store' };
+  const headers = {
+    ...problem.headers,
+    ...more,
+    'Content-Type': page ? HTML : PROBLEM_TYPE,
+    [EDGE_CACHE_HEADER]: 'no-store',
+  };
   send(res, problem.status, headers, body);
 }
 
@@ -121,7 +166,7 @@ export function sendDenial(
   const stepUp = denial.decision === 'second_factor' && denial.principal.method !== 'token';
   if ((denial.decision === 'sign_in' || stepUp) && isNavigation(method, req.headers))
     send(res, redirectStatus, { Location: startUrl(app, returnPath(uri), stepUp), [EDGE_CACHE_HEADER]: 'no-store' });
-  else sendProblem(services, res, ...explain(services, request, denial));
+  else sendProblem(services, res, ...explain(services, request, denial), corsHeaders(request));
 }
 
 /** Where to come back to at an app. It is only ever put after the app's origin, so no path can lead elsewhere. */

@@ -30,6 +30,7 @@ test('with nothing set, the defaults apply and every extra is off', (t) => {
     allowedDomains: [],
     requireSecondFactor: 'nobody',
     auditRetentionDays: 365,
+    sessionHours: 24,
     apps: [],
     warnings: [],
   });

@@ -1,7 +1,7 @@
 import test from 'ava';
 import { startGate } from '../support/apps.ts';
-import { bearer, send, wordsOf } from '../support/browser.ts';
-import { HOUR, MINUTE, PASSWORD } from '../support/gatehouse.ts';
+import { bearer, send } from '../support/browser.ts';
+import { MINUTE, PASSWORD } from '../support/gatehouse.ts';
 
 /** Follows the hand-off by hand, up to the address that spends its code. */
 async function callbackUrl(browser, url) {
@@ -37,7 +37,7 @@ test('a hand-off code works once, for 60 seconds, at its own app and in the brow
   const { signedIn, newBrowser, clock, wiki, ops } = await startGate(t);
   const { browser } = await signedIn('bob@example.com');
   const refusedTo = async (who, url) => {
-    t.is((await who.get(url)).status, 403);
+    t.regex((await who.get(url)).location, /\/_gatehouse\/start\?next=%2F&retries=1$/);
     t.false(who.jarFor(url).has('gatehouse_app'));
   };
 
@@ -46,6 +46,9 @@ test('a hand-off code works once, for 60 seconds, at its own app and in the brow
   await thief.get(`${wiki}/_gatehouse/start`);
   await refusedTo(thief, stolen);
   await refusedTo(browser, stolen);
+  const again = await thief.open(await callbackUrl(browser, `${wiki}/`));
+  t.is(new URL(again.url).pathname, '/login');
+  t.false(thief.jarFor(wiki).has('gatehouse_app'));
 
   browser.jarFor(ops).set('gatehouse_nonce', browser.jarFor(wiki).get('gatehouse_nonce'));
   await refusedTo(browser, (await callbackUrl(browser, `${wiki}/`)).replace(wiki, ops));
@@ -72,22 +75,6 @@ test('a flood of hand-offs ends no other kind of sign-in, and an image cannot be
   for (let count = 0; count < 105; count++) await newBrowser().get(`${wiki}/_gatehouse/start`);
   t.is((await db('attempts')).length, 101);
   t.is((await browser.open(callback)).status, 200);
-});
-
-test('a hand-off ends on a page when a cookie does not come back, or when it is left for too long', async (t) => {
-  const { signedIn, clock, wiki } = await startGate(t);
-  const { browser } = await signedIn('bob@example.com');
-  const withoutCookies = await send(await callbackUrl(browser, `${wiki}/`), { headers: { accept: 'text/html' } });
-  t.regex(wordsOf(withoutCookies), /refuses cookies from wiki\.one\.test/);
-
-  const { location: arrive } = await browser.get(await callbackUrl(browser, `${wiki}/`));
-  t.regex(wordsOf(await browser.open(`${wiki}/_gatehouse/start`)), /already signed in to wiki/);
-  browser.jarFor(wiki).delete('gatehouse_app');
-  t.regex(wordsOf(await browser.open(arrive)), /did not send back the cookie/);
-
-  const { location: atGatehouse } = await browser.get(`${wiki}/_gatehouse/start`);
-  clock.advance(HOUR);
-  t.regex(wordsOf(await browser.open(atGatehouse)), /has expired.*Open wiki again/);
 });
 
 test("a hand-off never leaves the app, and a personal token cannot become an app's cookie", async (t) => {

@@ -18,12 +18,12 @@ export function findProgram(name) {
   return path;
 }
 
-/** Chromium with a page open. Names under .test lead to loopback, and no other name resolves. */
+/** Chromium with a page open. Names under .test and .localhost lead to loopback, and no other name resolves. */
 export async function openChromium(t, contextOptions = {}) {
   const browser = await chromium.launch({
     executablePath: process.env.CHROMIUM ?? findProgram('chromium'),
     args: [
-      '--host-resolver-rules=MAP *.test 127.0.0.1, MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
+      '--host-resolver-rules=MAP *.test 127.0.0.1, MAP localhost 127.0.0.1, MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
       '--no-proxy-server',
       '--disable-quic',
       '--disable-background-networking',

@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { IDENTITY_FIELDS, type IdentityField } from '../settings.ts';
-import { oneOf, quote } from '../values.ts';
+import { listOf, oneOf, origin, quote } from '../values.ts';
 
 const MAX_HEADERS = 20;
+const MAX_ORIGINS = 50;
 const EXAMPLE = '{ X-Remote-User: username }';
 
 const ALWAYS_SENT = /^remote-(user|email|name|role|groups)$/;
@@ -46,7 +47,13 @@ const headers = z.unknown().transform((value, context) => {
   return fields;
 });
 
+const corsOrigins = listOf(origin).refine(
+  (all) => all.length <= MAX_ORIGINS,
+  `can hold at most ${MAX_ORIGINS} origins.`,
+);
+
 /** An app's keys that say how the gate treats its requests. */
 export const gateKeys = {
   headers: headers.optional(),
+  cors_origins: corsOrigins.optional(),
 };

@@ -10,7 +10,14 @@ import { readYamlFile } from './yaml-file.ts';
 
 export type Instance = Pick<
   Settings,
-  'newcomers' | 'name' | 'allowedDomains' | 'requireSecondFactor' | 'auditRetentionDays' | 'apps'
+  | 'newcomers'
+  | 'name'
+  | 'allowedDomains'
+  | 'requireSecondFactor'
+  | 'auditRetentionDays'
+  | 'sessionHours'
+  | 'idleMinutes'
+  | 'apps'
 >;
 
 const FILE_NAMES = ['instance.yaml', 'instance.yml'];
@@ -65,6 +72,8 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
     allowedDomains: data.allowed_domains ?? [],
     requireSecondFactor: data.require_second_factor,
     auditRetentionDays: data.audit_retention_days,
+    sessionHours: data.session_hours,
+    idleMinutes: data.idle_minutes,
     newcomers: data.newcomers,
     apps,
   };
@@ -89,6 +98,8 @@ export function otherSettingsOf(instance: Instance): Record<string, unknown> {
     allowed_domains: instance.allowedDomains,
     require_second_factor: instance.requireSecondFactor,
     audit_retention_days: instance.auditRetentionDays,
+    session_hours: instance.sessionHours,
+    idle_minutes: instance.idleMinutes,
     newcomers: instance.newcomers,
   };
 }

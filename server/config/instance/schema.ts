@@ -178,6 +178,8 @@ export const instanceSchema = mapping({
   allowed_domains: z.preprocess((value) => (value === '' ? [] : value), domains).optional(),
   require_second_factor: oneOf(['nobody', 'admins', 'everyone']).default('nobody'),
   audit_retention_days: wholeNumber(1, 36500).default(365),
+  session_hours: wholeNumber(1, 720).default(24),
+  idle_minutes: wholeNumber(1, 720 * 60).optional(),
   newcomers: oneOf(['member', 'guest']).default('member'),
   apps: z
     .array(appSchema, 'must be a list, where each app starts with "- name:".')

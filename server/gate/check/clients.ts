@@ -10,7 +10,7 @@ const BORROWED_NAME = /Thunderbird\/|mirall\/|(Nextcloud|ownCloud)-|\(compatible
 const WANTS_DATA_FIRST = /^\s*(application\/(rss|atom|rdf|feed|xml)|text\/(xml|calendar|vcard))/i;
 
 /** Over plain HTTP a browser sends no Fetch Metadata, so its name has to count too. */
-function isFromWebBrowser(headers: IncomingHttpHeaders): boolean {
+export function isFromWebBrowser(headers: IncomingHttpHeaders): boolean {
   const agent = headers['user-agent'] ?? '';
   if (BORROWED_NAME.test(agent)) return false;
   const sign = headers['sec-fetch-site'] ?? headers['sec-fetch-mode'] ?? headers['sec-fetch-dest'] ?? headers.origin;
@@ -30,4 +30,9 @@ export function isNavigation(method: string, headers: IncomingHttpHeaders): bool
 /** `git` sends its password only after a Basic challenge. A browser would show a dialog for one, even to a script. */
 export function takesBasicChallenge(headers: IncomingHttpHeaders): boolean {
   return !isFromWebBrowser(headers) && !isNavigation('GET', headers);
+}
+
+/** A browser heeds `Clear-Site-Data` only in a secure context, which is also the only place where it sends Fetch Metadata. */
+export function ignoresClearSiteData(headers: IncomingHttpHeaders): boolean {
+  return headers['upgrade-insecure-requests'] !== undefined && headers['sec-fetch-mode'] === undefined;
 }

@@ -18,7 +18,7 @@ export interface AppRequest {
   req: IncomingMessage;
 }
 
-const GATE_COOKIE = /^\s*((__Host-)?gatehouse_(app|nonce)|CF_Authorization)\s*=/i;
+const GATE_COOKIE = /^\s*((__Host-)?gatehouse_(app|nonce|person|(note|bounce)_[\w-]+)|CF_Authorization)\s*=/i;
 
 /** The password of a Basic header, if it is one of our tokens. Any other is the app's own. */
 export function basicToken(authorization: string | undefined): string | undefined {
@@ -49,7 +49,7 @@ export function personalToken(request: AppRequest, apps: Apps): string | undefin
   if (bearer?.startsWith(TOKEN_PREFIX)) return bearer;
   // A browser that has once been given a Basic password sends it by itself, at any site's bidding.
   const basic = basicToken(req.headers.authorization);
-  return basic !== undefined && laxCookieWouldTravel(request, apps) ? basic : undefined;
+  return basic !== undefined && ambientCredentialCounts(request, apps) ? basic : undefined;
 }
 
 export function appCookieName({ secure }: App): string {
@@ -62,6 +62,10 @@ export function nonceCookieName({ secure }: App): string {
 
 export function appCookies({ app, req }: AppRequest): string[] {
   return readCookies(req.headers.cookie, appCookieName(app));
+}
+
+export function comesFromListedOrigin({ app, req: { headers } }: AppRequest): boolean {
+  return headers.origin !== undefined && app.cors_origins?.includes(headers.origin) === true;
 }
 
 /** Whether a browser would have sent a `SameSite=Lax` cookie. The edge adds the assertion to any request at all. */
@@ -77,7 +81,12 @@ function laxCookieWouldTravel({ app, method, req: { headers } }: AppRequest, app
   return navigates && (method === 'GET' || method === 'HEAD');
 }
 
+/** For a credential that is added to a request without its sender's doing. */
+function ambientCredentialCounts(request: AppRequest, apps: Apps): boolean {
+  return laxCookieWouldTravel(request, apps) || comesFromListedOrigin(request);
+}
+
 export function usableAssertion(request: AppRequest, apps: Apps): string | undefined {
   const assertion = request.req.headers[ASSERTION_HEADER];
-  return typeof assertion === 'string' && laxCookieWouldTravel(request, apps) ? assertion : undefined;
+  return typeof assertion === 'string' && ambientCredentialCounts(request, apps) ? assertion : undefined;
 }

@@ -4,8 +4,9 @@ import { Problem } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
 import { isAdmitted } from '../../identity/apps/access.ts';
 import type { App } from '../../identity/apps/app.ts';
+import { isListedPreflight } from './cors.ts';
 import type { AppRequest } from './credentials.ts';
-import { ANONYMOUS, type Permit, writePermit } from './identity-headers.ts';
+import { ANONYMOUS, type Permit, PREFLIGHT, writePermit } from './identity-headers.ts';
 import { accessFor, isOpenToAll } from './question.ts';
 import type { SigningKey } from './signing-key.ts';
 import type { Unidentified, Visitors } from './visitors.ts';
@@ -60,6 +61,7 @@ export function createDecider(services: Services, visitors: Visitors, signingKey
   }
 
   async function decideOnVisitor(request: AppRequest): Promise<Outcome> {
+    if (isListedPreflight(services, request)) return PREFLIGHT;
     const visitor = await visitors.identify(request);
     const principal = 'decision' in visitor ? undefined : visitor;
     // A script with a bad token should learn so, and not get a public answer that looks like its own.
@@ -92,7 +94,7 @@ export function createDecider(services: Services, visitors: Visitors, signingKey
     const { app } = request;
     const principal = apps.current.byName(app.name) === app ? visitors.recognise(request) : undefined;
     const permit = principal && permits.get(app)?.get(principal);
-    if (!permit) return decideAfresh(request);
+    if (!permit || isListedPreflight(services, request)) return decideAfresh(request);
     // All else that a decision rests on is in the two keys.
     const dependsOnRequest = app.networks !== undefined || app.ruleDemands.length > 0;
     return !dependsOnRequest || isAdmitted(accessFor(services, request, principal)) ? permit : decideAfresh(request);

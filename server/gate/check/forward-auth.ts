@@ -1,10 +1,15 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { NO_STORE } from '../../http/browser/cookies.ts';
 import { notFound, Problem } from '../../http/errors/problem.ts';
+import type { Services } from '../../http/services.ts';
+import { sendProblem, sendToSwitch } from '../replies.ts';
+import { isNavigation } from './clients.ts';
+import { corsHeaders } from './cors.ts';
 import { type AppRequest, basicToken, holdsToken, withoutGateCookies } from './credentials.ts';
 import { unknownApp } from './decide.ts';
 import { type GateParts, guard } from './guard.ts';
 import { EDGE_CACHE_HEADER, IDENTITY_HEADERS, type Permit } from './identity-headers.ts';
+import { CLEAR_STORAGE, cookieOwner, markLine, sweep } from './person.ts';
 
 export const CHECK_PATH = '/auth/verify/';
 
@@ -13,14 +18,20 @@ interface Question {
   /** Empty when the proxy did not say, which no public path matches and every rule does. */
   uri: string;
   method: string | undefined;
+}
+
+interface Route {
+  read(headers: IncomingHttpHeaders): Question;
   redirectStatus: 302 | 401;
+  /** What its 200 holds beside the usual. */
+  more?(request: AppRequest, setCookie: string): string[];
 }
 
 // Each route reads one family of headers only: the other family is the visitor's to forge.
 
 function nginxQuestion(headers: IncomingHttpHeaders): Question {
   const [, host, uri = ''] = /^https?:\/\/([^/?#]*)(.*)$/is.exec(String(headers['x-original-url'])) ?? [];
-  return { host, uri, method: headers['x-original-method']?.toString(), redirectStatus: 401 };
+  return { host, uri, method: headers['x-original-method']?.toString() };
 }
 
 function forwardQuestion(headers: IncomingHttpHeaders): Question {
@@ -28,12 +39,15 @@ function forwardQuestion(headers: IncomingHttpHeaders): Question {
     host: headers['x-forwarded-host']?.toString(),
     uri: String(headers['x-forwarded-uri'] ?? ''),
     method: headers['x-forwarded-method']?.toString(),
-    redirectStatus: 302,
   };
 }
 
 /** A check always answers with every header: some proxies keep the visitor's own where one is missing. */
-function checkReply({ decision, forUpstream, isOpenToAll }: Permit, { app, req }: AppRequest): string[] {
+function checkReply(
+  { decision, forUpstream, isOpenToAll }: Permit,
+  { app, req }: AppRequest,
+  setCookie: string,
+): string[] {
   const identity =
     decision === 'allowed'
       ? forUpstream
@@ -44,30 +58,45 @@ function checkReply({ decision, forUpstream, isOpenToAll }: Permit, { app, req }
     ...identity,
     ...['X-Gatehouse-Basic', hasBasicToken ? 'token' : ''],
     ...[EDGE_CACHE_HEADER, isOpenToAll ? '' : 'no-store'],
-    ...['X-Gatehouse-Set-Cookie', ''],
+    ...['X-Gatehouse-Set-Cookie', setCookie],
     ...['Cache-Control', NO_STORE, 'Content-Length', '0'],
   ];
 }
 
-function allow(permit: Permit, res: ServerResponse, request: AppRequest): void {
-  res.writeHead(200, checkReply(permit, request)).end();
-}
-
-/** Traefik puts these two in the place of the visitor's, and removes one that is left out. */
-function allowForTraefik(permit: Permit, res: ServerResponse, request: AppRequest): void {
-  const { cookie, authorization } = request.req.headers;
-  const reply = checkReply(permit, request);
+/** Traefik puts `Cookie` and `Authorization` in the place of the visitor's, and removes one that is left out. */
+function moreForTraefik({ req }: AppRequest, setCookie: string): string[] {
+  const { cookie, authorization } = req.headers;
   const ownCookies = withoutGateCookies(cookie);
-  if (ownCookies) reply.push('Cookie', ownCookies);
-  if (authorization && !holdsToken(authorization)) reply.push('Authorization', authorization);
-  res.writeHead(200, reply).end();
+  return [
+    ...(ownCookies ? ['Cookie', ownCookies] : []),
+    ...(authorization && !holdsToken(authorization) ? ['Authorization', authorization] : []),
+    ...(setCookie ? ['Set-Cookie', setCookie] : []),
+  ];
 }
 
-const ROUTES = new Map([
-  ['nginx', { read: nginxQuestion, onPermit: allow }],
-  ['forward', { read: forwardQuestion, onPermit: allow }],
-  ['traefik', { read: forwardQuestion, onPermit: allowForTraefik }],
+const ROUTES = new Map<string, Route>([
+  ['nginx', { read: nginxQuestion, redirectStatus: 401 }],
+  ['forward', { read: forwardQuestion, redirectStatus: 302 }],
+  ['traefik', { read: forwardQuestion, redirectStatus: 302, more: moreForTraefik }],
 ]);
+
+/** A 200 would carry the last person's cookies to the app, so a change of person is answered before it. */
+function allow(services: Services, route: Route, permit: Permit, res: ServerResponse, request: AppRequest): void {
+  const { app, method, uri, req } = request;
+  const { mark = '' } = permit;
+  const owner = cookieOwner(request, permit.mark);
+  if ((owner === 'other' || owner === 'leftovers') && isNavigation(method, req.headers)) {
+    sendToSwitch(res, request, mark, route.redirectStatus);
+  } else if (owner === 'other') {
+    const detail = `Another person has signed in to ${app.title} in this browser. Load the page again.`;
+    const cookies = [...sweep(request, owner, uri), markLine(app, mark, { confirmed: false })];
+    const more = { ...corsHeaders(request), ...CLEAR_STORAGE, 'Set-Cookie': cookies };
+    sendProblem(services, res, new Problem(401, 'person_changed', detail), [], more);
+  } else {
+    const setCookie = owner === 'unmarked' ? markLine(app, mark) : '';
+    res.writeHead(200, [...checkReply(permit, request, setCookie), ...(route.more?.(request, setCookie) ?? [])]).end();
+  }
+}
 
 function routeName({ url = '' }: IncomingMessage): string {
   // Caddy sends the visitor's query along.
@@ -90,7 +119,7 @@ export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerR
   const name = routeName(req);
   const route = ROUTES.get(name);
   if (!route) throw notFound('The checks are /auth/verify/nginx, /auth/verify/forward and /auth/verify/traefik.');
-  const { host, uri, method, redirectStatus } = route.read(req.headers);
+  const { host, uri, method } = route.read(req.headers);
   const askedAt = apps.byHost(req.headers.host);
   // Its reply repeats the request's cookies, which would show a script on the app's host those that are HttpOnly.
   if (name === 'traefik' && askedAt) throw notFound("Ask this check at Gatehouse's own address, not at an app's.");
@@ -100,11 +129,6 @@ export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerR
     services.warnSparingly('unknown app', { host: host?.slice(0, 255) }, 'refused a check for a host that is no app');
     throw unknownApp();
   }
-  guard(
-    parts,
-    { app, method: method || 'GET', methodIsUnknown: !method, uri, req },
-    res,
-    route.onPermit,
-    redirectStatus,
-  );
+  const request = { app, method: method || 'GET', methodIsUnknown: !method, uri, req };
+  guard(parts, request, res, (permit) => allow(services, route, permit, res, request), route.redirectStatus);
 }

@@ -3,6 +3,7 @@ import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import type { App } from '../../identity/apps/app.ts';
+import { markOf } from './person.ts';
 import type { SigningKey } from './signing-key.ts';
 
 /** A permit lasts as long as its cache entry, a minute at most, so an app never gets a JWT that is about to lapse. */
@@ -22,12 +23,16 @@ export interface Permit {
   decision: 'allowed' | 'public';
   /** Whom the request was let through for. The app is told only if the decision is `allowed`. */
   principal?: Principal;
+  /** Tells this person's browser from another's. Absent for nobody, and for a token. */
+  mark?: string;
   forUpstream: readonly string[];
   /** Whether anybody at all would be let through in the same way, so that a shared cache may keep the reply. */
   isOpenToAll: boolean;
 }
 
 export const ANONYMOUS: Permit = { decision: 'public', forUpstream: [], isOpenToAll: true };
+
+export const PREFLIGHT: Permit = { ...ANONYMOUS, isOpenToAll: false };
 
 /** With no word from the origin, Cloudflare keeps a file for hours and hands it to anyone. Browsers ignore this header. */
 export const EDGE_CACHE_HEADER = 'Cloudflare-CDN-Cache-Control';
@@ -51,5 +56,6 @@ export async function writePermit(core: Core, key: SigningKey, app: App, princip
   const values = [email, email, name, role, fields.groups, jwt].map(headerText);
   const forUpstream = IDENTITY_HEADERS.flatMap((header, index) => [header, values[index] ?? '']);
   for (const [header, field] of Object.entries(app.headers ?? {})) forUpstream.push(header, headerText(fields[field]));
-  return { decision: 'allowed', principal, forUpstream, isOpenToAll: false };
+  const mark = principal.method === 'token' ? undefined : markOf(app, id);
+  return { decision: 'allowed', principal, mark, forUpstream, isOpenToAll: false };
 }

@@ -6,7 +6,7 @@ import type { AppRequest } from './credentials.ts';
 const OVERRIDE_HEADER = /^x.(http.method(.override)?|method.override)$/;
 
 /** Frameworks let a header or the query stand in for the method. */
-function methodsOf({ method, methodIsUnknown, uri, req: { headers } }: AppRequest): string[] | undefined {
+export function methodsOf({ method, methodIsUnknown, uri, req: { headers } }: AppRequest): string[] | undefined {
   if (methodIsUnknown) return undefined;
   const named = [method];
   for (const name in headers) if (OVERRIDE_HEADER.test(name)) named.push(...String(headers[name]).split(','));

@@ -1,7 +1,9 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
 import { claimsIdentity } from '../../http/request/claimed-identity.ts';
+import { notesFor } from '../check/app-cookies.ts';
 import { type AppRequest, holdsToken, withoutGateCookies } from '../check/credentials.ts';
-import { EDGE_CACHE_HEADER, type Permit } from '../check/identity-headers.ts';
+import { EDGE_CACHE_HEADER, type Permit, PREFLIGHT } from '../check/identity-headers.ts';
+import { CLEAR_STORAGE, type CookieOwner, markLine, sweep } from '../check/person.ts';
 
 const HOP_BY_HOP = new Set([
   'connection',
@@ -50,7 +52,7 @@ function namedByConnection(connection: string | string[] | undefined): string[] 
 }
 
 /** A flat list of names and values. The identity comes last, out of reach of all that a visitor sent. */
-export function headersForUpstream({ app, req }: AppRequest, permit: Permit, ip: string): string[] {
+export function headersForUpstream({ app, req }: AppRequest, permit: Permit, ip: string, owner: CookieOwner): string[] {
   const { rawHeaders, headers } = req;
   const host = headers.host ?? app.hostname;
   const oneHop = namedByConnection(headers.connection);
@@ -74,9 +76,29 @@ export function headersForUpstream({ app, req }: AppRequest, permit: Permit, ip:
     if (lowerName !== 'authorization' || !holdsToken(value)) list.push(name, value);
   }
   const cookies = withoutGateCookies(headers.cookie);
-  if (cookies) list.push('Cookie', cookies);
+  if (cookies && owner !== 'other' && owner !== 'leftovers') list.push('Cookie', cookies);
   list.push(...permit.forUpstream);
   return list;
+}
+
+/** The app's own lines come after the expiries, so what it sets for the new person stays. */
+export function withGateCookies(
+  headers: IncomingHttpHeaders,
+  request: AppRequest,
+  { mark }: Permit,
+  owner: CookieOwner,
+): IncomingHttpHeaders {
+  if (mark === undefined || (owner === 'same' && headers['set-cookie'] === undefined)) return headers;
+  const { app, uri, req } = request;
+  const own = [headers['set-cookie'] ?? []].flat();
+  const lines = [
+    ...(owner === 'other' || owner === 'leftovers' ? sweep(request, owner, uri) : []),
+    ...own,
+    ...notesFor(app, uri, req.headers.cookie, own),
+    ...(owner === 'same' ? [] : [markLine(app, mark)]),
+  ];
+  const cleared = [headers['clear-site-data'] ?? [], CLEAR_STORAGE['Clear-Site-Data']].flat().join(', ');
+  return { ...headers, 'set-cookie': lines, ...(owner === 'other' && { 'clear-site-data': cleared }) };
 }
 
 export function headersForVisitor(headers: IncomingHttpHeaders, permit: Permit): OutgoingHttpHeaders {
@@ -86,6 +108,8 @@ export function headersForVisitor(headers: IncomingHttpHeaders, permit: Permit):
     if (name !== 'content-length' && !HOP_BY_HOP.has(name) && !oneHop.includes(name)) kept[name] = headers[name];
   }
   if (!permit.isOpenToAll) kept[EDGE_CACHE_KEY] = 'no-store';
+  // An app that ignores the method would answer a stranger's preflight with the page itself.
+  if (permit === PREFLIGHT) return kept;
   // Last, because Node re-encodes a Content-Disposition that comes after it, and then refuses its own result.
   if (headers['content-length'] !== undefined) kept['content-length'] = headers['content-length'];
   return kept;

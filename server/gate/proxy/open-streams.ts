@@ -1,8 +1,9 @@
 import { SECOND } from '../../core/time.ts';
 import { isAdmitted } from '../../identity/apps/access.ts';
+import { isListedPreflight } from '../check/cors.ts';
 import type { AppRequest } from '../check/credentials.ts';
 import type { GateParts } from '../check/guard.ts';
-import type { Permit } from '../check/identity-headers.ts';
+import { type Permit, PREFLIGHT } from '../check/identity-headers.ts';
 import { accessFor } from '../check/question.ts';
 
 /** A proxied request that is still going on: a download, an event stream or a WebSocket. */
@@ -27,6 +28,7 @@ export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams
     const app = services.apps.current.gatedByName(opened.app.name);
     if (app?.cookieAudience !== opened.app.cookieAudience || app.upstream !== opened.app.upstream) return false;
     const request = { ...opened, app };
+    if (permit === PREFLIGHT) return isListedPreflight(services, request);
     const access = accessFor(
       services,
       request,

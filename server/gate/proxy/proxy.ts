@@ -8,10 +8,12 @@ import { hasBody } from '../../http/request/body.ts';
 import { connectTo } from '../../http/upstream.ts';
 import type { App } from '../../identity/apps/app.ts';
 import type { Apps } from '../../identity/apps/registry.ts';
+import { ignoresClearSiteData, isNavigation } from '../check/clients.ts';
 import type { AppRequest } from '../check/credentials.ts';
 import { type GateParts, guard } from '../check/guard.ts';
 import type { Permit } from '../check/identity-headers.ts';
-import { sendProblem } from '../replies.ts';
+import { cookieOwner } from '../check/person.ts';
+import { sendProblem, sendToSwitch } from '../replies.ts';
 import { headersForUpstream } from './headers.ts';
 import { watchOpenStreams } from './open-streams.ts';
 import { Relay } from './relay.ts';
@@ -48,7 +50,11 @@ export function createProxy(parts: GateParts): AppProxy {
       return void sendProblem(services, res, new Problem(508, 'proxy_loop', detail));
     }
 
-    const headers = headersForUpstream(request, permit, services.clientOf(req).ip);
+    const owner = cookieOwner(request, permit.mark);
+    if (permit.mark && owner === 'other' && isNavigation(method, req.headers) && ignoresClearSiteData(req.headers))
+      return void sendToSwitch(res, request, permit.mark, 302);
+
+    const headers = headersForUpstream(request, permit, services.clientOf(req).ip, owner);
     headers.push('CDN-Loop', ownMark);
     const options: Dispatcher.DispatchOptions = {
       method,
@@ -60,7 +66,7 @@ export function createProxy(parts: GateParts): AppProxy {
     };
     const send = (): void => void upstream.dispatch(options, relay);
     const repeatable = options.body === null && isSafeMethod(method);
-    const relay = new Relay(services, request, res, permit, repeatable ? send : undefined);
+    const relay = new Relay(services, request, res, permit, owner, repeatable ? send : undefined);
     streams.all.add(relay);
     res.on('close', () => {
       streams.all.delete(relay);

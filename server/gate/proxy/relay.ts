@@ -1,14 +1,16 @@
-import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import { type Duplex, pipeline } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { isBrowser } from '../../http/browser/cross-origin.ts';
 import { Problem } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
 import type { App } from '../../identity/apps/app.ts';
+import { corsHeaders } from '../check/cors.ts';
 import type { AppRequest } from '../check/credentials.ts';
-import type { Permit } from '../check/identity-headers.ts';
+import { type Permit, PREFLIGHT } from '../check/identity-headers.ts';
+import type { CookieOwner } from '../check/person.ts';
 import { sendProblem } from '../replies.ts';
-import { headersForVisitor } from './headers.ts';
+import { headersForVisitor, withGateCookies } from './headers.ts';
 import type { OpenStream } from './open-streams.ts';
 
 type Controller = Dispatcher.DispatchController;
@@ -32,6 +34,7 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   isWebSocket = false;
   readonly #services: Services;
   readonly #res: ServerResponse;
+  readonly #owner: CookieOwner;
   #controller: Controller | undefined;
   #sendAgain: (() => void) | undefined;
   #settled = false;
@@ -41,11 +44,13 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     request: AppRequest,
     res: ServerResponse,
     permit: Permit,
+    owner: CookieOwner,
     sendAgain: (() => void) | undefined,
   ) {
     this.#sendAgain = sendAgain;
     this.#services = services;
     this.#res = res;
+    this.#owner = owner;
     this.request = request;
     this.permit = permit;
   }
@@ -68,15 +73,16 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
 
   onResponseStart(_controller: Controller, status: number, headers: IncomingHttpHeaders): void {
     if (status < 200) return;
-    this.#res.writeHead(status, headersForVisitor(withPublicLocation(this.request.app, headers), this.permit));
+    this.#res.writeHead(status, this.#forVisitor(withPublicLocation(this.request.app, headers)));
     // These have no body, but may name a length that undici would then miss.
-    if (status === 204 || status === 304) this.onResponseEnd();
+    if (status === 204 || status === 304 || this.permit === PREFLIGHT) this.onResponseEnd();
     // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
     // Not flushHeaders(), which on Node 20 writes the headers' bytes as UTF-8 a second time.
     else if (headers['content-length'] === undefined) this.#res.write('', 'latin1');
   }
 
   onResponseData(controller: Controller, chunk: Buffer): void {
+    if (this.permit === PREFLIGHT) return void controller.abort(new Error('A preflight has no body.'));
     if (this.#settled || this.#res.write(chunk) || controller.paused) return;
     controller.pause();
     this.#res.once('drain', () => controller.resume());
@@ -97,7 +103,7 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     upstream.on('error', () => undefined);
     try {
       this.#res.writeHead(101, {
-        ...headersForVisitor(headers, this.permit),
+        ...this.#forVisitor(headers),
         Connection: 'Upgrade',
         Upgrade: 'websocket',
       });
@@ -127,6 +133,10 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     } else this.#fail(cause);
   }
 
+  #forVisitor(headers: IncomingHttpHeaders): OutgoingHttpHeaders {
+    return headersForVisitor(withGateCookies(headers, this.request, this.permit, this.#owner), this.permit);
+  }
+
   #fail(cause: string): void {
     this.#settled = true;
     const { name, title } = this.request.app;
@@ -137,6 +147,12 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
     // Cloudflare shows a page of its own in place of a 502.
     const { req, method } = this.request;
     const status = req.headers['cf-ray'] !== undefined && isBrowser(method, req.headers) ? 503 : 502;
-    sendProblem(this.#services, this.#res, new Problem(status, 'upstream_unavailable', detail, headers));
+    sendProblem(
+      this.#services,
+      this.#res,
+      new Problem(status, 'upstream_unavailable', detail, headers),
+      [],
+      corsHeaders(this.request),
+    );
   }
 }

@@ -1,3 +1,4 @@
+import type { IncomingHttpHeaders } from 'node:http';
 import type { Middleware } from 'koa';
 import helmet from 'koa-helmet';
 import { NO_STORE } from './cookies.ts';
@@ -23,6 +24,11 @@ export const PAGE_HEADERS = {
   'X-Content-Type-Options': 'nosniff',
   'Referrer-Policy': 'same-origin',
 };
+
+/** Cloudflare would otherwise hide each address on a page from readers without script. */
+export function cacheControlFor(request: IncomingHttpHeaders, isPage: boolean): string {
+  return isPage && request['cf-ray'] !== undefined ? `${NO_STORE}, no-transform` : NO_STORE;
+}
 
 export function securityHeaders(): Middleware {
   const setHeaders = helmet({

@@ -1,4 +1,5 @@
 import type { Context as KoaContext, Middleware } from 'koa';
+import { cacheControlFor } from '../browser/security-headers.ts';
 import { renderErrorPage } from '../pages/templates.ts';
 import { isApiPath } from '../paths.ts';
 import type { Context, Routes, Services } from '../services.ts';
@@ -11,6 +12,7 @@ export function replyWithProblem(services: Services, ctx: Reply, problem: Proble
   ctx.remove('Location');
   ctx.remove('Content-Disposition');
   ctx.set(problem.headers);
+  if (as === 'page') ctx.set('Cache-Control', cacheControlFor(ctx.req.headers, true));
   ctx.status = problem.status;
   ctx.type = as === 'json' ? PROBLEM_TYPE : 'html';
   ctx.body = as === 'json' ? JSON.stringify(problem) : renderErrorPage(services.templates, problem);

@@ -2,6 +2,7 @@ import type { Middleware } from 'koa';
 import koaViews from 'koa-views';
 import { VIEWS_DIR } from '../../config/package.ts';
 import { csrfToken } from '../browser/csrf.ts';
+import { cacheControlFor } from '../browser/security-headers.ts';
 import { takeFlash } from '../browser/state.ts';
 import { recordRefusal } from '../errors/errors.ts';
 import type { Problem } from '../errors/problem.ts';
@@ -31,6 +32,7 @@ export async function renderPage(
     ...locals,
   });
   ctx.status = status;
+  ctx.set('Cache-Control', cacheControlFor(ctx.req.headers, true));
 }
 
 /** Shows a form again under a problem's status and headers, with its sentence as `errors[field]`. */

@@ -38,7 +38,7 @@ function matchIn(allow: Demands['allow'], { user }: Candidate): AdmissionReason 
   return !user.guest && allow.roles.some((role) => hasRole(user, role)) ? 'role' : undefined;
 }
 
-function rulesFor({ ruleDemands }: App, { uri, methods: asked }: AccessQuestion): RuleDemands[] {
+export function rulesFor({ ruleDemands }: App, { uri, methods: asked }: AccessQuestion): RuleDemands[] {
   if (uri === undefined || ruleDemands.length === 0) return [];
   const path = pathForRules(uri);
   return ruleDemands.filter(

@@ -25,7 +25,7 @@ export interface Apps {
   origins: ReadonlySet<string>;
   byName(name: string | undefined): App | undefined;
   gatedByName(name: string | undefined): App | undefined;
-  /** By a `Host` header's value. The port plays no part: each app has a host name of its own. */
+  /** By a `Host` header's value. The port plays no part, since each app has a host name of its own. Nor does a final dot. */
   byHost(host: string | undefined): App | undefined;
 }
 
@@ -59,7 +59,9 @@ function indexed(all: App[], off: OffApp[]): Apps {
   const names = new Map(all.map((app) => [app.name, app]));
   const gated = all.filter(({ gate }) => gate !== false);
   const gatedNames = new Map(gated.map((app) => [app.name, app]));
-  const hosts = new Map(gated.flatMap((app) => [[app.hostname, app] as const, [new URL(app.url).host, app] as const]));
+  const hosts = new Map(
+    gated.flatMap((app) => [[app.hostname.replace(/\.$/, ''), app] as const, [new URL(app.url).host, app] as const]),
+  );
   // A proxy names Gatehouse the same way in every check.
   let lastStranger: string | undefined;
   return {
@@ -71,7 +73,7 @@ function indexed(all: App[], off: OffApp[]): Apps {
     gatedByName: (name) => gatedNames.get(name ?? ''),
     byHost(host) {
       if (host === undefined || host === lastStranger) return undefined;
-      const app = hosts.get(host) ?? hosts.get(host.toLowerCase().replace(/:\d*$/, ''));
+      const app = hosts.get(host) ?? hosts.get(host.toLowerCase().replace(/\.?(:\d*)?$/, ''));
       if (!app) lastStranger = host;
       return app;
     },

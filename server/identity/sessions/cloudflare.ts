@@ -6,7 +6,7 @@ import type { Client, Refused } from '../../core/principal.ts';
 import type { Db } from '../../db/query.ts';
 import { domainIsListed, findUser, insertUser, isActive, isKeptForServices } from '../users/users.ts';
 import { loadSession } from './jwt.ts';
-import { liveSessions, openSession, sessionPrincipal } from './sessions.ts';
+import { hasLapsed, liveSessions, openSession, sessionPrincipal } from './sessions.ts';
 
 /** What a verified assertion says. */
 export interface Assertion {
@@ -50,7 +50,8 @@ async function admit(core: Core, assertion: Assertion, client: Client): Promise<
       (await findUser(tx, { email })) ??
       (await insertUser(change, { email, name, guest: core.settings.newcomers === 'guest' }));
     const [session] = await liveSessions(tx, now, { assertion_id: id });
-    if (session) return { ok: true, principal: await sessionPrincipal(tx, now, user, session) };
+    if (session && !hasLapsed(core, session, now))
+      return { ok: true, principal: await sessionPrincipal(tx, now, user, session) };
 
     // Kept until the assertion's own end, which may be long after its session's, so that signing out can bar it.
     await tx('assertions').insert({ id, user_id: user.id, expires_at: expiresAt }).onConflict('id').merge(['user_id']);

@@ -4,10 +4,10 @@ import { jwtVerify } from 'jose/jwt/verify';
 import type { CacheKey, Lookup } from '../../core/cache.ts';
 import type { Core } from '../../core/core.ts';
 import type { Principal } from '../../core/principal.ts';
-import { MINUTE, SECOND } from '../../core/time.ts';
+import { HOUR, MINUTE, SECOND } from '../../core/time.ts';
 import type { SessionRow } from '../../db/tables.ts';
 import { domainIsListed, findUser, isActive } from '../users/users.ts';
-import { liveSessions, sessionPrincipal } from './sessions.ts';
+import { hasLapsed, liveSessions, sessionPrincipal } from './sessions.ts';
 
 /** The audience of the `access_token` cookie. An app's cookie has that app's URL instead. */
 export const GATEHOUSE_AUDIENCE = 'gatehouse';
@@ -31,12 +31,17 @@ export async function loadSession(core: Core, match: Partial<SessionRow>): Promi
   const now = core.clock();
   const [session] = await liveSessions(core.db.read, now, match);
   const user = session && (await findUser(core.db.read, { id: session.user_id }));
-  if (!session || !user || !isActive(user, now)) return undefined;
+  if (!session || !user || !isActive(user, now) || hasLapsed(core, session, now)) return undefined;
   // A domain taken off the list is out at the restart, and not a day later.
   const domains = session.method === 'cloudflare' ? core.settings.cloudflare?.allowedDomains : undefined;
   if (domains?.length && !domainIsListed(user.email, domains)) return undefined;
-  if (Math.abs(now - session.last_seen_at) >= MINUTE) core.deferred.seen('sessions', session.id);
-  return sessionPrincipal(core.db.read, now, user, session);
+  const { idleMinutes } = core.settings;
+  if (idleMinutes || Math.abs(now - session.last_seen_at) >= MINUTE) core.deferred.seen('sessions', session.id);
+  const principal = await sessionPrincipal(core.db.read, now, user, session);
+  // Only a load counts as use, so one in use is loaded well before it would look idle.
+  const reloadAt = idleMinutes ? now + (idleMinutes * MINUTE) / 4 : Number.POSITIVE_INFINITY;
+  const endsAt = session.created_at + core.settings.sessionHours * HOUR;
+  return { ...principal, staleAt: Math.min(principal.staleAt, reloadAt, endsAt) };
 }
 
 async function verify(core: Core, jwt: string, audience: string): Promise<Lookup<{ ok: false }>> {

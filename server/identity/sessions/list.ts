@@ -1,6 +1,6 @@
 import type { Core } from '../../core/core.ts';
 import { type CreationPosition, newestFirst, type Page, type Paging } from '../../core/paging.ts';
-import { isoTime } from '../../core/time.ts';
+import { HOUR, isoTime, MINUTE } from '../../core/time.ts';
 import type { SessionMethod, SessionRow } from '../../db/tables.ts';
 
 /** A live session as lists show it. */
@@ -28,12 +28,14 @@ export function toSession(row: SessionRow): Session {
 
 /** The live ones, newest first. */
 export async function listSessions(
-  { db, deferred, clock }: Core,
+  { db, deferred, clock, settings }: Core,
   userId: string,
   paging: Paging<CreationPosition>,
 ): Promise<Page<Session>> {
   await deferred.flush();
   const live = db.read('sessions').where({ user_id: userId }).where('expires_at', '>', clock());
+  live.where('created_at', '>', clock() - settings.sessionHours * HOUR);
+  if (settings.idleMinutes) live.where('last_seen_at', '>', clock() - settings.idleMinutes * MINUTE);
   const page = await newestFirst<SessionRow>(live, paging);
   return { ...page, items: page.items.map(toSession) };
 }

@@ -3,7 +3,7 @@ import type { Core } from '../../core/core.ts';
 import type { Actor, Client, Principal, Refused } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
-import { CLOCK_ERROR, DAY } from '../../core/time.ts';
+import { CLOCK_ERROR, HOUR, MINUTE } from '../../core/time.ts';
 import type { Db } from '../../db/query.ts';
 import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
 import { personOf } from '../apps/grants.ts';
@@ -12,7 +12,6 @@ import { followSessions } from '../openid/sign-ins.ts';
 import { closeSetupIfDue } from '../users/setup-state.ts';
 import { type CheckedUser, credentialsAreUnchanged, findUser, isActive, voidPendingSignIns } from '../users/users.ts';
 
-const SESSION_MS = DAY;
 const MAX_USER_AGENT_LENGTH = 300;
 const IDS_PER_QUERY = 500;
 
@@ -70,7 +69,7 @@ export async function openSession(core: Core, change: Change, proof: Proof, clie
     second_factor_at: proof.secondFactorPassed || method === 'passkey' ? now : null,
     created_at: now,
     last_seen_at: now,
-    expires_at: Math.min(now + SESSION_MS, assertion?.expiresAt ?? Number.POSITIVE_INFINITY),
+    expires_at: Math.min(now + core.settings.sessionHours * HOUR, assertion?.expiresAt ?? Number.POSITIVE_INFINITY),
   };
   await tx('sessions').insert(session);
   await tx('users').where({ id: user.id }).update({ last_sign_in_at: now });
@@ -176,6 +175,13 @@ export function startSession(core: Core, proof: Proof, client: Client): Promise<
 export function liveSessions(db: Db, now: number, match: Partial<SessionRow>): Promise<SessionRow[]> {
   const unexpired = db('sessions').where(match).where('expires_at', '>', now);
   return unexpired.where('created_at', '<', now + CLOCK_ERROR).orderBy('created_at', 'desc');
+}
+
+/** Whether `idle_minutes` has ended a session, or a `session_hours` that was lowered after it began. */
+export function hasLapsed({ settings, deferred }: Core, session: SessionRow, now: number): boolean {
+  const { sessionHours, idleMinutes = Number.POSITIVE_INFINITY } = settings;
+  const lastUse = Math.max(session.last_seen_at, deferred.lastSeen(session.id) ?? 0);
+  return now - session.created_at >= sessionHours * HOUR || now - lastUse >= idleMinutes * MINUTE;
 }
 
 export const SESSION_REFUSALS: Record<SessionRefusal, string> = {
