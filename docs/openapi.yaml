@@ -1132,6 +1132,8 @@ components:
         upstream: { type: string }
         upstream_host: { type: string }
         upstream_certificate: { type: string }
+        headers: { type: object, additionalProperties: { enum: [id, email, username, name, role, groups] } }
+        cors_origins: { $ref: "#/components/schemas/Strings" }
         allow: { $ref: "#/components/schemas/Allow" }
         second_factor: { type: boolean }
         networks: { $ref: "#/components/schemas/Strings" }

@@ -118,12 +118,12 @@ test('an https app has its mark where no sibling can set it, and many odd cookie
     headers: {
       ...NAVIGATION,
       ...(await edge.headersFor('ada@example.com')),
-      cookie: `__Host-gatehouse_person=other; __Host-id=1; a[b]=1; =x; bare; ${many}; __Host-gatehouse_note_a=%%`,
+      cookie: `__Host-gatehouse_person=other; __Host-id=1; a[b]=1; \xe9 t=1; =x; bare; ${many}; __Host-gatehouse_note_a=%%`,
     },
   });
   t.is(json.headers.cookie, undefined);
   t.regex(cookies.at(-1), /^__Host-gatehouse_person=[\w-]{22}; .*; Secure$/);
-  for (const name of ['__Host-id', 'a[b]', 'cookie_number_59'])
+  for (const name of ['__Host-id', 'a[b]', '\xe9 t', 'cookie_number_59'])
     t.true(cookies.includes(`${name}=; Path=/; Max-Age=0; Secure`), name);
   t.true(JSON.stringify(headers).length < 14_000);
 });

@@ -28,11 +28,15 @@ const VIEW = 'admin/apps/form';
 function otherChanges(before: AppSettings, after: AppSettings): string[] {
   const only = (these: string[], those: string[]): string[] => these.filter((each) => !those.includes(each));
   const [oldRules = [], newRules = []] = [before, after].map(({ rules }) => rules?.map(ruleInWords));
+  const [oldOrigins = [], newOrigins = []] = [before, after].map(({ cors_origins }) => cors_origins);
+  const [oldHeaders = [], newHeaders = []] = [before, after].map(({ headers = {} }) =>
+    Object.entries(headers).map(([name, field]) => `each person's ${field} in ${name}`),
+  );
   const [oldConditions, conditions] = [before, after].map(conditionsInWords);
   const [old = {}, now = {}] = [before, after].map(toDocument);
   const keys = Object.keys({ ...old, ...now }).filter(
     (key) =>
-      !['allow', 'public', 'rules', 'networks', 'second_factor'].includes(key) &&
+      !['allow', 'public', 'rules', 'networks', 'second_factor', 'headers', 'cors_origins'].includes(key) &&
       !isDeepStrictEqual(old[key], now[key]),
   );
   return [
@@ -46,6 +50,17 @@ function otherChanges(before: AppSettings, after: AppSettings): string[] {
       : [conditions ? `It will open only ${conditions}.` : `It will no longer open only ${oldConditions}.`]),
     ...only(newRules, oldRules).map((rule) => `A new rule, for ${rule}.`),
     ...only(oldRules, newRules).map((rule) => `No longer the rule for ${rule}.`),
+    ...only(newOrigins, oldOrigins).map(
+      (origin) => `Pages at ${origin} will be able to call it as whoever is signed in.`,
+    ),
+    ...only(oldOrigins, newOrigins).map((origin) => `Pages at ${origin} will no longer be able to call it.`),
+    ...only(newHeaders, oldHeaders).map(
+      (header) =>
+        `It will get ${header}.${after.upstream ? '' : " Update its proxy's settings, or visitors can forge that."}`,
+    ),
+    ...only(oldHeaders, newHeaders).map(
+      (header) => `It will no longer get ${header}, and must stop trusting that header.`,
+    ),
     ...(keys.length > 0 ? [`A change to its ${listed(keys)}.`] : []),
   ];
 }

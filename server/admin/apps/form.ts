@@ -10,7 +10,7 @@ import type { Context } from '../../http/services.ts';
 /** Keys that are one text field of the same name. */
 const TEXT_KEYS = ['title', 'description', 'url', 'upstream', 'upstream_host', 'upstream_certificate'] as const;
 /** Keys that are one text field holding a list. */
-const LIST_KEYS = ['networks', 'cloudflare_aud'] as const;
+const LIST_KEYS = ['networks', 'cors_origins', 'cloudflare_aud'] as const;
 const RULE_FIELDS = ['path', 'methods', 'role', 'groups', 'users', 'networks', 'second_factor'] as const;
 
 type RuleValues = Record<(typeof RULE_FIELDS)[number], string>;
@@ -26,6 +26,8 @@ export interface AppValues extends Record<(typeof TEXT_KEYS | typeof LIST_KEYS)[
   second_factor: boolean;
   /** One path on each line. */
   public: string;
+  /** One `Name: field` on each line. */
+  headers: string;
   rules: RuleValues[];
 }
 
@@ -61,6 +63,9 @@ export function valuesOf(app: AppSettings): AppValues {
     users: app.allow?.users ?? [],
     second_factor: app.second_factor === true,
     public: app.public.join('\n'),
+    headers: Object.entries(app.headers ?? {})
+      .map((pair) => pair.join(': '))
+      .join('\n'),
     rules: app.rules?.map(ruleValuesOf) ?? [],
   };
 }
@@ -72,7 +77,7 @@ export function postedValues(ctx: Context): AppValues {
     fieldsOf(RULE_FIELDS, (key) => text(`rule${index}_${key}`)),
   );
   return {
-    ...fieldsOf([...TEXT_KEYS, ...LIST_KEYS, 'name', 'who', 'role', 'public'], text),
+    ...fieldsOf([...TEXT_KEYS, ...LIST_KEYS, 'name', 'who', 'role', 'public', 'headers'], text),
     groups: formList(ctx, 'groups'),
     users: formList(ctx, 'users'),
     second_factor: isTicked(ctx, 'second_factor'),
@@ -112,6 +117,11 @@ function nameAndTitle({ name, title }: AppValues): object {
   return made && made !== name ? { name: made, title: title || name } : { name };
 }
 
+function headerLines({ headers }: AppValues): string[][] {
+  const lines = headers.split(/[\r\n]+/).filter((line) => line.trim());
+  return lines.map((line) => line.split(':').map((part) => part.trim()));
+}
+
 function slipsIn(values: AppValues, isNew: boolean): Record<string, string> {
   const { who, rules } = values;
   const hasPicks = allowOf(values.role, values.groups, values.users) !== undefined;
@@ -123,6 +133,10 @@ function slipsIn(values: AppValues, isNew: boolean): Record<string, string> {
   // An edit is reviewed before it is saved. A new app is not.
   if (isNew && who === 'everyone' && hasPicks)
     slips.who = 'You chose every member, and also picked some. Clear one or the other.';
+  const headers = headerLines(values);
+  if (headers.some((parts) => parts.length !== 2 || parts.includes('')))
+    slips.headers = 'Write one header on each line, like X-Remote-User: username.';
+  else if (new Set(headers.map(([name]) => name)).size < headers.length) slips.headers = 'This has one name twice.';
   for (const [index, { role, groups, users }] of rules.entries())
     if (role === 'everyone' && (groups || users))
       slips[`rule${index}`] = 'This admits every member, and also names some. Clear one or the other.';
@@ -152,6 +166,7 @@ export function toSettings(
       allow: values.who === 'everyone' ? 'everyone' : (allowOf(values.role, values.groups, values.users) ?? {}),
       second_factor: values.second_factor,
       public: paths,
+      headers: values.headers && Object.fromEntries(headerLines(values)),
       rules: values.rules.length > 0 && values.rules.map(toRule),
     }),
   );

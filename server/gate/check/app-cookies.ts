@@ -13,7 +13,7 @@ const MAX_DEPTH = 4;
 /** Proxies refuse a reply whose head is much larger. */
 const MAX_GUESS_BYTES = 8 * 1024;
 
-const NAME = /^[!-:<>-~]{1,256}$/;
+const NAME = /^[ -:<>-~\x80-\xff]{1,256}$/;
 const OURS = /^(__Host-)?gatehouse_(app|nonce|person|bounce_.*|note_.*)$/;
 const CLOUDFLARES =
   /^(CF_(Authorization|AppSession|Binding|Session|Device)$|cf_(clearance|chl_|ob_info|use_ob)|__cf|_cfuvid$)/;
