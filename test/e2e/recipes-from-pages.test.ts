@@ -4,6 +4,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { startUpstream } from '../support/apps.ts';
 import { bearer, send } from '../support/browser.ts';
 import { ASKING_PROXIES, startPasted } from '../support/proxies.ts';
+import { basic } from '../support/ways.ts';
 
 const forged = (names) => Object.fromEntries(names.map((name) => [name, 'forged']));
 
@@ -27,6 +28,29 @@ for (const proxy of ASKING_PROXIES) {
     t.notRegex(first.text + open.text, /forged/);
     t.is((await ask('ops', '/', false)).status, 401);
     t.notRegex(gate.proxy.stdout + gate.proxy.stderr, /\[warn\]| ERR /);
+  });
+
+  test(`${proxy}: the settings from a page run beside the manual's file, today's or that of 0.1.0`, async (t) => {
+    for (const beside of ['docs/deploy', 'test/fixtures/0.1.0-recipes']) {
+      const keys = { name: 'notes', host: 'notes.one.test', port: (await startUpstream(t)).port };
+      const gate = await startPasted(t, proxy, [{ ...keys, headers: { 'X-Who': 'username' } }], { beside });
+      const token = basic('any', await gate.tokenFor(gate.root, 'notes'));
+      const headers = { ...token, ...forged(['X-Who', 'X-Remote-User']), cookie: 'a=1; CF_Authorization=x' };
+      const { json, text } = await send(gate.urls.notes, { headers });
+      t.like(json.headers, { 'x-who': 'root', authorization: undefined, cookie: 'a=1' }, beside);
+      t.notRegex(text, /forged/);
+      t.is((await send(gate.urls.notes)).status, 401);
+      t.is((await send(`http://auth.gate.test:${gate.port}/healthz`)).status, 200);
+    }
+  });
+
+  test(`${proxy}: the name of an open app, which the proxy does not know, opens no other`, async (t) => {
+    const wiki = await startUpstream(t);
+    const gate = await startPasted(t, proxy, [{ name: 'wiki', host: 'wiki.one.test', port: wiki.port }]);
+    const open = { name: 'open', url: `http://open.two.test:${gate.port}`, allow: 'everyone', public: ['/'] };
+    t.is((await gate.api('POST', '/api/apps', open)).status, 201);
+    await send(open.url);
+    t.deepEqual(wiki.seen, []);
   });
 
   test(`${proxy}: both settings on the page of an app with an upstream lead to it through the gate`, async (t) => {

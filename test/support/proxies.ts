@@ -79,6 +79,18 @@ async function runProxy(t, proxy, recipes, url) {
   return server;
 }
 
+/** A recipe with the tests' host names, and with `ports` in the place of its own. */
+function moved(recipe, ports) {
+  return recipe
+    .replace(/(X-Forwarded-Host: "\w+\.example\.com)/g, '$1:8080')
+    .replace(/\w+\.example\.com/g, (host) => HOSTS[host])
+    .replace(/:(\d{4})\b/g, (_all, port) => `:${ports[port]}`);
+}
+
+function recipeIn(folder, proxy) {
+  return readFileSync(join(ROOT, folder, FILES[proxy]), 'utf8');
+}
+
 /**
  * Gatehouse and two apps on two domains, all behind one of PROXIES. The wiki has /public open.
  * The recipe is the one in `folder`, with only its ports and names replaced, unless `edit` changes more.
@@ -104,13 +116,7 @@ export async function startBehind(
   });
 
   const ports = { 8080: port, 8000: gatehouse.server.port, 3000: wikiApp.port, 3001: opsApp.port };
-  if (run) {
-    const recipe = edit(readFileSync(join(ROOT, folder, FILES[proxy]), 'utf8'))
-      .replace(/(X-Forwarded-Host: "[^"]+)/g, '$1:8080')
-      .replace(/\w+\.example\.com/g, (host) => HOSTS[host])
-      .replace(/:(\d{4})\b/g, (_all, port) => `:${ports[port]}`);
-    await runProxy(t, proxy, [recipe], `${auth}/healthz`);
-  }
+  if (run) await runProxy(t, proxy, [moved(edit(recipeIn(folder, proxy)), ports)], `${auth}/healthz`);
   return {
     ...gatehouse,
     port,
@@ -126,15 +132,18 @@ export async function startBehind(
 /**
  * Adds apps as an admin would, and puts them behind one of PROXIES with the settings from their pages.
  * Each app is its keys, with the `host` that it goes by and the `port` that it listens on. `paste` picks among the blocks.
+ * `beside` is a folder whose recipe the proxy has already.
  */
-export async function startPasted(t, proxy, apps, { paste = 0, ...options } = {}) {
+export async function startPasted(t, proxy, apps, { paste = 0, beside = undefined, ...options } = {}) {
   const isBuiltIn = !PROXIES[proxy];
   const ownPort = await freePort();
   const port = isBuiltIn ? ownPort : await freePort();
   const auth = `http://localhost:${ownPort}`;
   const team = await startTeam(t, { ...options, env: { PORT: String(ownPort) } });
   const urls = {};
-  const recipes = [];
+  const recipes = beside
+    ? [moved(recipeIn(beside, proxy), { 8080: port, 8000: ownPort, 3000: ownPort, 3001: ownPort })]
+    : [];
   for (const { host, port: appPort, ...keys } of apps) {
     urls[keys.name] = `http://${host}:${port}`;
     const upstream = isBuiltIn ? `http://127.0.0.1:${appPort}` : undefined;

@@ -139,6 +139,14 @@ ${serverHead([host])}
 }`;
 }
 
+/** With several sites, the map that picks the address has none for another name. */
+const ONLY_ITS_OWN_HOST = `
+    # The first server on a port also gets unknown names. Another app's would be checked as that app, and open this one.
+    if ($host != $server_name) {
+        return 404;
+    }
+`;
+
 function checkingServer(layout: Layout, upstream: string, app: string): string {
   const copied = [...ALWAYS_SENT, ...ownHeaders(layout)];
   const members = Object.entries(FAMILIES).flatMap(([prefix, endings]) => endings.map((ending) => prefix + ending));
@@ -146,7 +154,7 @@ function checkingServer(layout: Layout, upstream: string, app: string): string {
   const fromCheck = (name: string): string => `$upstream_http_${name.toLowerCase().replaceAll('-', '_')}`;
   return `# Gatehouse is asked about each request.
 ${serverHead(layout.sites.map(hostnameOf))}
-
+${layout.sites.length === 1 ? ONLY_ITS_OWN_HOST : ''}
     location / {
         proxy_pass ${app};
         ${PASS_ON}
