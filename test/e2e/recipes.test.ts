@@ -3,7 +3,7 @@ import { IDENTITY_NAMES, IDENTITY_PREFIXES } from '../../server/http/request/cla
 import { bearer, send, wordsOf } from '../support/browser.ts';
 import { PASSWORD } from '../support/gatehouse.ts';
 import { ASKING_PROXIES, startBehind } from '../support/proxies.ts';
-import { basic } from '../support/ways.ts';
+import { basic, FETCH, NAVIGATION } from '../support/ways.ts';
 
 const EDGE_CACHE = 'cloudflare-cdn-cache-control';
 const html = { accept: 'text/html' };
@@ -67,9 +67,53 @@ for (const proxy of ASKING_PROXIES) {
       const { json } = await send(gate.wiki, { headers: basic(user, token) });
       t.like(json.headers, { 'remote-user': 'bob@example.com', authorization: undefined });
     }
-    const own = { ...basic('app', 'own'), cookie: 'a=1; gatehouse_nonce=x' };
+    const own = { ...basic('app', 'own'), cookie: 'a=1; gatehouse_person=x' };
     const { json } = await send(gate.wiki, { headers: { ...own, 'x-gatehouse-token': token } });
     t.like(json.headers, { authorization: own.authorization, cookie: 'a=1' });
+  });
+
+  test(`${proxy}: a listed origin's preflight reaches the app, and its page can read a refusal`, async (t) => {
+    const origin = 'https://front.test';
+    const gate = await startBehind(t, proxy, { apps: { wiki: { cors_origins: [origin] } } });
+    const preflight = (from) =>
+      send(gate.wiki, { method: 'OPTIONS', headers: { origin: from, 'access-control-request-method': 'PUT' } });
+    const { json } = await preflight(origin);
+    t.is(json.method, 'OPTIONS');
+    t.falsy(json.headers['remote-user']);
+    t.is((await preflight('https://other.test')).status, 401);
+    const refused = await send(gate.wiki, { method: 'PUT', headers: { origin, 'sec-fetch-mode': 'cors' } });
+    t.like(refused, { status: 401, headers: { 'access-control-allow-origin': origin } });
+  });
+
+  test(`${proxy}: another person's assertion sheds the last one's cookies, on a page or a script's request`, async (t) => {
+    const routes = { '/in': (_req, res) => res.writeHead(200, { 'set-cookie': 'session=of-ada; Path=/' }).end() };
+    const gate = await startBehind(t, proxy, { cloudflare: true, routes });
+    const [ada, bob] = [await gate.edge.headersFor('ada@example.com'), await gate.edge.headersFor('bob@example.com')];
+    for (const kind of [NAVIGATION, FETCH]) {
+      const browser = gate.newBrowser(kind);
+      const { cookies } = await browser.get(`${gate.wiki}/in`, ada);
+      t.deepEqual(cookies.map((line) => line.split('=')[0]).sort(), ['gatehouse_person', 'session']);
+      t.is((await browser.get(gate.wiki, ada)).json.headers.cookie, 'session=of-ada');
+
+      gate.wikiApp.seen.length = 0;
+      if (kind === FETCH) {
+        const refused = await browser.get(gate.wiki, bob);
+        t.like(refused, { status: 401, json: { code: 'person_changed' }, headers: { 'clear-site-data': '"storage"' } });
+      }
+      const page = await browser.open(`${gate.wiki}/plan`, bob);
+      t.like(page.json, { url: '/plan', headers: { 'remote-user': 'bob@example.com' } });
+      t.notRegex(JSON.stringify(gate.wikiApp.seen), /of-ada/);
+    }
+  });
+
+  test(`${proxy}: a host name with a dot at its end, or in capitals, never reaches the app unchecked`, async (t) => {
+    const gate = await startBehind(t, proxy);
+    for (const name of ['wiki.one.test.', 'WIKI.one.test']) {
+      const reply = await send(`${gate.wiki}/login`, { headers: { host: `${name}:${gate.port}` } });
+      const isNoSite = proxy === 'Caddy' && name.endsWith('.');
+      t.like(reply, isNoSite ? { text: '' } : { status: 401 }, name);
+    }
+    t.deepEqual(gate.wikiApp.seen, []);
   });
 
   test(`${proxy}: only what is open to everybody may be kept at the edge`, async (t) => {

@@ -57,5 +57,6 @@ export function recipeSection({ settings }: Services, app: App): object {
     })),
     bypass: bypassPaths(app).join('\n'),
     keySet: `${new URL(settings.serverUrl).hostname}/.well-known/jwks.json`,
+    takesPreflights: Boolean(app.cors_origins?.length),
   };
 }
