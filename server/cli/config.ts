@@ -12,6 +12,7 @@ export function describeSettings(settings: Settings) {
   const { seedAdmin, cloudflare, mail, outboundProxy } = settings;
   return {
     name: settings.name,
+    logo: settings.logo?.file,
     host: settings.host,
     port: settings.port,
     server_url: settings.serverUrl,

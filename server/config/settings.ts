@@ -133,6 +133,7 @@ export interface Settings {
   /** Absent lets a session lie unused until its end. */
   idleMinutes?: number;
   /** What Access and providers create. */
+  logo?: { file: string; type: string; content: Uint8Array };
   newcomers: 'member' | 'guest';
   /** The file's, as they were at the start. Those in force are in the registry. */
   apps: AppSettings[];

@@ -1,5 +1,6 @@
 /** The same on Gatehouse's own host, in a host app and on a protected app's host. */
 export const ASSETS_PATH = '/_gatehouse/assets/';
+export const LOGO_PATH = `${ASSETS_PATH}logo`;
 export const ACCESS_LOGOUT_PATH = '/cdn-cgi/access/logout';
 
 export function isApiPath(path: string): boolean {

@@ -75,7 +75,10 @@ test('repeated refusals are one entry, with their reason and count', async (t) =
   const entries = await entriesOf(api, 'action=sign_in.refused');
   t.is(entries.length, 1);
   t.deepEqual(entries[0].detail, { method: 'password', reason: 'wrong_password', count: 3 });
-  t.regex(wordsOf(await admin.get('/admin/audit')), /Sign-in refused · Password 3 times Wrong password root@example/);
+  t.regex(
+    wordsOf(await admin.get('/admin/audit')),
+    /A sign-in with a password was refused\. 3 times The password was wrong\. root@example/,
+  );
 });
 
 test('refusals from ever new addresses stop adding entries, and are still all counted', async (t) => {

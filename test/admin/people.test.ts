@@ -90,7 +90,10 @@ test("saving a person's page changes what they may open at once, and is logged w
   const words = wordsOf(await admin.follow(admin.submit(form, { role: 'admin', groups: 'ops' })));
   t.is((await browser.get('/admin/users')).status, 200);
   t.regex(words, /Apps they can open grafana/);
-  t.regex(words, /Person changed Role: analyst → admin Groups: none → ops alice@example\.com by root@example\.com/);
+  t.regex(
+    words,
+    /Their role changed from analyst to admin\. They joined the group ops\. alice@example\.com by root@example\.com/,
+  );
 });
 
 test("an old tab cannot undo another admin's demotion", async (t) => {

@@ -39,7 +39,7 @@ test('a service account opens its app under its own name, and outlives the admin
 
   t.is((await open(wiki, token)).json.headers['remote-email'], bot.email);
   t.like((await audit('app.opened'))[0], { actor: bot.email, app: 'wiki' });
-  t.regex(wordsOf(await successor.get('/admin/audit')), /Service account added/);
+  t.regex(wordsOf(await successor.get('/admin/audit')), /The service account “[^”]+” was added/);
 
   t.is((await successor.api('DELETE', `${API}/${bot.id}`)).status, 204);
   t.is((await open(wiki, token)).status, 401);

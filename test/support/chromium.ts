@@ -47,8 +47,23 @@ export async function openChromium(t, contextOptions = {}) {
   return { browser, context, page, errors };
 }
 
+/** Runs in the page. Gives the words of each button whose visible text takes more than one line. */
+function wrappedButtons() {
+  return [...document.querySelectorAll('.button')].flatMap((button) => {
+    const texts = document.createTreeWalker(button, NodeFilter.SHOW_TEXT);
+    const boxes = [];
+    while (texts.nextNode()) {
+      const range = document.createRange();
+      range.selectNodeContents(texts.currentNode);
+      if (!texts.currentNode.parentElement.closest('.visually-hidden')) boxes.push(...range.getClientRects());
+    }
+    return boxes.some((box) => box.top > boxes[0].top + box.height / 2) ? button.textContent.trim() : [];
+  });
+}
+
 /**
- * Checks the page as it stands with axe, light and dark, narrow and wide, and that it never scrolls sideways.
+ * Checks the page as it stands with axe, light and dark, narrow and wide, and that it never scrolls sideways
+ * and no button wraps.
  * With SCREENSHOTS set to a folder, it also saves each look there.
  */
 export async function checkPage(t, page, name) {
@@ -68,6 +83,7 @@ export async function checkPage(t, page, name) {
       look,
     );
     t.true((await page.evaluate(() => document.documentElement.scrollWidth)) <= width, `${look} scrolls sideways`);
+    t.deepEqual(await page.evaluate(wrappedButtons), [], `${look} has buttons that wrap`);
     if (process.env.SCREENSHOTS) {
       mkdirSync(process.env.SCREENSHOTS, { recursive: true });
       await page.screenshot({ path: join(process.env.SCREENSHOTS, `${look}.png`), fullPage: true, caret: 'initial' });

@@ -1,8 +1,11 @@
 import { isServiceAddress } from '../../config/emails.ts';
 import type { Settings } from '../../config/settings.ts';
 import type { AuditAction } from '../../core/audit-actions.ts';
+import type { Method } from '../../db/tables.ts';
 import { methodNames } from '../../http/pages/templates.ts';
 import type { AuditEntry } from '../../identity/audit/log.ts';
+import { type Fields, quoted, valueInWords } from './changes.ts';
+import { TELLINGS } from './sentences.ts';
 
 export const ACTION_TITLES: Record<AuditAction, string> = {
   sign_in: 'Signed in',
@@ -47,24 +50,41 @@ export const ACTION_TITLES: Record<AuditAction, string> = {
   'backup.restored': 'Backup restored',
 };
 
-/** Only the reasons whose own names say too little. */
+/** Each is a sentence without its full stop. Any other reason is shown under its own name. */
 const REASONS: Record<string, string> = {
   signed_out: 'Their Access session was ended here, and they must sign out of Access first',
   domain_not_allowed: 'The domain of their address is not allowed',
   deactivated: 'The account is deactivated',
-  service_token: 'An Access service token, which names no person',
-  not_admitted: 'Not among those who may open the app',
+  service_token: 'It was an Access service token, which names no person',
+  not_admitted: 'They are not among those who may open the app',
   rule: 'A rule of the app keeps them out of that path',
-  network: 'Not from a network that the app allows',
+  network: 'They are not on a network that the app allows',
   second_factor: 'The app asks for a second factor',
   guest: 'A guest may not use this',
   token_revoked: 'The app gave its token back',
   token_reused: 'A code or token was used twice, so it may have been copied',
-  rate_limited: 'Too many attempts',
+  rate_limited: 'There were too many attempts',
   credentials_changed: 'The account changed during the sign-in',
   token_not_allowed: 'A personal token tried something that needs a sign-in',
-  needs_admin: 'Needs the admin role',
-  needs_analyst: 'Needs the analyst role',
+  needs_admin: 'It needs the admin role',
+  needs_analyst: 'It needs the analyst role',
+  wrong_password: 'The password was wrong',
+  wrong_code: 'The code was wrong',
+  wrong_token: 'The setup token was wrong',
+  totp_stopped: 'Their authenticator app is stopped, after too many wrong codes',
+  seed_unreadable: 'The key of their authenticator app cannot be decrypted',
+  dead_link: 'The link had expired or was used',
+  no_account: 'The address has no account',
+  not_invited: 'They have no password and were never invited',
+  unknown_passkey: 'The passkey is not registered',
+  bad_passkey: 'The passkey could not be verified',
+  expired: 'What they showed had expired',
+  attempt_expired: 'The sign-in had expired, or began in another browser',
+  cancelled: 'They cancelled it at the provider',
+  unreachable: 'The provider could not be reached',
+  bad_answer: 'The provider’s answer was not valid',
+  unverified_address: 'The provider vouched for no address',
+  other_subject: 'The address is linked to another account at the provider',
 };
 
 function label(name: string): string {
@@ -75,35 +95,49 @@ export function reasonInWords(reason: string): string {
   return REASONS[reason] ?? label(reason);
 }
 
-function shown(name: string, value: unknown): string {
-  if (name === 'expires_at') return typeof value === 'string' ? value.slice(0, 10) : 'never';
-  if (typeof value === 'boolean') return value ? 'yes' : 'no';
-  if (Array.isArray(value)) return value.map((each) => shown('', each)).join(', ') || 'none';
-  return typeof value === 'string' ? value : JSON.stringify(value ?? undefined) || 'none';
+const WAYS: Partial<Record<Method, string>> = {
+  cloudflare: 'through Cloudflare Access',
+  password: 'with a password',
+  email: 'with a mailed link',
+  passkey: 'with a passkey',
+  token: 'with a token',
+  setup: 'with the setup link',
+};
+
+/** Notes which fields are read, so that one which no sentence tells is not lost. */
+function watched(detail: Fields, read: Set<string | symbol>): Fields {
+  return new Proxy(detail, {
+    get(target, key) {
+      read.add(key);
+      return Reflect.get(target, key);
+    },
+  });
 }
 
-function fieldsOf(value: unknown): Record<string, unknown> {
-  if (value === undefined) return {};
-  return typeof value === 'object' ? { ...value } : { value };
-}
-
-/** An entry as the pages show it. A detail that is not known here is shown all the same, under its own name. */
+/** An entry as the pages show it: a `headline`, and `more` sentences. */
 export function describeEntry(settings: Settings, entry: AuditEntry): object {
-  const { method, reason, count, before, after, by_token, id: _id, ...rest } = entry.detail;
-  const [old, now] = [fieldsOf(before), { ...fieldsOf(after), ...rest }];
-  const title = ACTION_TITLES[entry.action] ?? entry.action;
+  const { method, reason, count, by_token, id: _id, ...detail } = entry.detail;
+  const name = (method && methodNames(settings)[method]) ?? 'another way';
+  const setting = {
+    how: (method && WAYS[method]) ?? `with ${name}`,
+    method: name,
+    isService: entry.target !== null && isServiceAddress(entry.target),
+  };
+  const read = new Set<string | symbol>();
+  // A later release may have written an action that this one does not know.
+  const told = TELLINGS[entry.action]?.(watched(detail, read), setting) ?? [];
+  const [headline = `${ACTION_TITLES[entry.action] ?? entry.action}.`, ...more] = told.filter(Boolean);
+  const untold = Object.entries(detail).filter(([key, value]) => !read.has(key) && value !== null);
   return {
     ...entry,
-    title: entry.target && isServiceAddress(entry.target) ? title.replace(/^Person/, 'Service account') : title,
+    headline,
+    more: [
+      ...(typeof reason === 'string' ? [`${reasonInWords(reason)}.`] : []),
+      ...more,
+      ...untold.map(([key, value]) => `It also records ${quoted(key)} as ${valueInWords(value)}.`),
+    ],
     isRefusal: entry.action === 'sign_in.refused' || entry.action === 'access.denied',
-    method: method && methodNames(settings)[method],
-    reason: typeof reason === 'string' && reasonInWords(reason),
     count,
     byToken: by_token,
-    facts: Object.keys({ ...old, ...now }).map((name) => ({
-      label: label(name.replace(/_at$/, '')),
-      before: name in old ? shown(name, old[name]) : undefined,
-      after: name in now ? shown(name, now[name]) : undefined,
-    })),
   };
 }

@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { readImage } from '../images.ts';
 import { type Settings, SettingsError } from '../settings.ts';
 import { errorAt, isPresent, readFailure } from '../text-file.ts';
 import { quote } from '../values.ts';
@@ -12,6 +13,7 @@ export type Instance = Pick<
   Settings,
   | 'newcomers'
   | 'name'
+  | 'logo'
   | 'allowedDomains'
   | 'requireSecondFactor'
   | 'auditRetentionDays'
@@ -66,9 +68,12 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
     const unusable = inlineCertificate(app, dirname(path ?? ''));
     if (unusable) throw refuse(['apps', index, 'upstream_certificate'], unusable);
   }
+  const logo = data.logo === undefined ? undefined : readImage(dirname(path ?? ''), data.logo);
+  if (logo && !logo.ok) throw refuse(['logo'], logo.problem);
   warnOfSpacedGroups(file?.data, warn);
   return {
     name: data.name,
+    logo: logo && { file: data.logo ?? '', type: logo.type, content: logo.content },
     allowedDomains: data.allowed_domains ?? [],
     requireSecondFactor: data.require_second_factor,
     auditRetentionDays: data.audit_retention_days,
@@ -95,6 +100,7 @@ export function rereadInstance({ configDir, serverUrl }: Settings): Instance {
 export function otherSettingsOf(instance: Instance): Record<string, unknown> {
   return {
     name: instance.name,
+    logo: instance.logo?.file,
     allowed_domains: instance.allowedDomains,
     require_second_factor: instance.requireSecondFactor,
     audit_retention_days: instance.auditRetentionDays,

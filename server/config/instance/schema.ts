@@ -174,6 +174,7 @@ export function toDocument(app: AppSettings): Record<string, unknown> {
 
 export const instanceSchema = mapping({
   name: displayName.default('Gatehouse'),
+  logo: displayName.optional(),
   // [] and "" say "no list" on purpose. A bare key is more likely a list that got lost, and is refused.
   allowed_domains: z.preprocess((value) => (value === '' ? [] : value), domains).optional(),
   require_second_factor: oneOf(['nobody', 'admins', 'everyone']).default('nobody'),

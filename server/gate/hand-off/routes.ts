@@ -27,7 +27,7 @@ async function refused({ services, decide }: GateParts, request: AppRequest, res
 
 /** Answers `/_gatehouse/…` on an app's host. */
 export function createAppPages(parts: GateParts): (request: AppRequest, res: ServerResponse) => Promise<void> {
-  const assets = readAssets();
+  const assets = readAssets(parts.services.settings);
   return async (request, res) => {
     const { method, uri } = request;
     const [path = ''] = uri.split('?', 1);

@@ -16,6 +16,10 @@ const POLICY = {
   'frame-ancestors': ["'none'"],
 };
 
+/** An SVG may hold script. As an image it never runs, and opened by itself it has no origin and may run none. */
+export const IMAGE_POLICY =
+  "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox; frame-ancestors 'none'";
+
 /** For the gate's few pages, which do not pass through Koa. */
 export const PAGE_HEADERS = {
   'Content-Security-Policy': Object.entries(POLICY)

@@ -1,16 +1,13 @@
 import type { Image, ImageOutcome } from '../../config/images.ts';
 import { readImage, toImage } from '../../config/images.ts';
 import type { App } from '../../identity/apps/app.ts';
+import { IMAGE_POLICY } from '../browser/security-headers.ts';
 import { notFound } from '../errors/problem.ts';
 import { ICONS_PATH } from '../paths.ts';
 import type { Context, Routes, Services } from '../services.ts';
 
-/** An SVG may hold script. As an image it never runs, and opened by itself it has no origin and may run none. */
 export function sendImage(ctx: Context, { type, content }: Image): void {
-  ctx.set(
-    'Content-Security-Policy',
-    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox; frame-ancestors 'none'",
-  );
+  ctx.set('Content-Security-Policy', IMAGE_POLICY);
   ctx.set('Cache-Control', 'private, max-age=300');
   ctx.type = type;
   ctx.body = content;

@@ -7,7 +7,7 @@ import { counted, listed } from '../../core/text.ts';
 import { utcTime } from '../../core/time.ts';
 import type { Method } from '../../db/tables.ts';
 import type { Problem } from '../errors/problem.ts';
-import { ACCESS_LOGOUT_PATH, ASSETS_PATH } from '../paths.ts';
+import { ACCESS_LOGOUT_PATH, ASSETS_PATH, LOGO_PATH } from '../paths.ts';
 
 const OPTIONS = { autoescape: true, trimBlocks: true, lstripBlocks: true };
 
@@ -61,6 +61,7 @@ export function createTemplates(settings: Settings): nunjucks.Environment {
   const names: Record<string, string> = methodNames(settings);
   return new nunjucks.Environment({ getSource: loadView } as unknown as nunjucks.ILoader, OPTIONS)
     .addGlobal('site', settings.name)
+    .addGlobal('logo', settings.logo ? LOGO_PATH : '')
     .addGlobal('assets', ASSETS_PATH)
     .addGlobal('accessLogout', ACCESS_LOGOUT_PATH)
     .addFilter('counted', counted)

@@ -117,6 +117,7 @@ const ENDS_OFFLINE: readonly SessionEnd['why'][] = [
   'revoked_all',
   'password_reset',
   'factors_reset',
+  'address_changed',
   'deactivated',
   'deleted',
 ];

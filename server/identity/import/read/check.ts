@@ -79,7 +79,8 @@ function endOf(text: string, problems: string[]): number | null {
   const time = text
     .replace(' ', 'T')
     .replace(/(T\d\d:\d\d)(?!:)/, '$1:00')
-    .replace(/(T[\d:.]+)( UTC)?$/, '$1Z');
+    .replace(/(T[\d:.]+)( UTC)?$/, '$1Z')
+    .replace(/([+-]\d\d)(\d\d)$/, '$1:$2');
   if (isoTime.safeParse(time).success) return Date.parse(time);
   problems.push(`The end date ${quoted(text)} is not clear. Write it as 2030-01-31, or as 2030-01-31T17:00:00Z.`);
   return null;
