@@ -66,8 +66,8 @@ test('it points at refusals by the allowlist, but not at a mistyped password', a
   await browser.submit(await browser.get('/login/password'), { email: 'root@example.com', password: 'no' });
   const words = await verdict(admin);
   t.regex(words, /Cloudflare Access: 2 sign-ins refused in the last hour\. The domain of their address/);
-  t.notRegex(words, /Wrong password/);
-  t.regex(wordsOf(await admin.get('/admin/status')), /Password Wrong password 1/);
+  t.notRegex(words, /The password was wrong/);
+  t.regex(wordsOf(await admin.get('/admin/status')), /Password The password was wrong 1/);
 });
 
 test('the chart stacks sign-ins by method, for each of the last 30 days', async (t) => {

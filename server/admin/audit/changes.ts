@@ -68,13 +68,14 @@ function settingInWords(key: string, value: unknown): string {
 }
 
 export function appChanges(before: Fields, after: Fields): string[] {
-  return Object.keys({ ...before, ...after }).map((key) => {
+  return Object.keys({ ...before, ...after }).flatMap((key) => {
     const [old, now] = [before[key], after[key]].map((value) =>
-      value === null || value === undefined ? undefined : settingInWords(key, value),
+      valueInWords(value) === 'nothing' ? undefined : settingInWords(key, value),
     );
     if (key === 'allow' && now) return old ? `It now admits ${now}. Before, it admitted ${old}.` : `It admits ${now}.`;
     const setting = `Its setting ${quoted(key)}`;
     if (old && now) return `${setting} changed from ${old} to ${now}.`;
-    return now ? `${setting} is ${now}.` : `${setting} was ${old ?? 'nothing'}, and is gone.`;
+    if (now) return `${setting} is ${now}.`;
+    return old ? `${setting} was ${old}, and is gone.` : [];
   });
 }
