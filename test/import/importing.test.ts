@@ -80,7 +80,8 @@ test('pasted people are kept in the form when they cannot be read, and a domain 
   t.regex(wordsOf(await admin.submit(form, { text: 'email\n"ada' })), /email "ada Line 2: a quotation mark/);
 
   const wrong = await admin.submit(form, { text: 'ada:x\r\nkim:y' });
-  const right = await admin.submit(wrong, { domain: 'example.com' });
+  t.regex(wordsOf(wrong), /What you pasted ada:x kim:y/);
+  const right = await admin.submit(wrong, { domain: 'example.com', text: 'ada:x\nkim:y' });
   t.is((await emails()).length, 1);
   await admin.submit(right, { invite: 'nobody' });
   t.deepEqual(await emails(), ['ada@example.com', 'kim@example.com', 'root@example.com']);

@@ -67,7 +67,7 @@ export function importRoutes(router: Routes, services: Services): void {
       invitable: { lost: invitable('lost'), all: invitable('all') },
       mailIsOn: services.mailer !== undefined,
       hasChanged: status === 409,
-      values: optionsOf(ctx),
+      values: { ...optionsOf(ctx), text: formField(ctx, 'text') },
       source: await secrets.encrypt(SEAL + bytes.toString('base64')),
     };
     await renderPage(services, ctx, 'admin/people/import-preview', locals, status);
