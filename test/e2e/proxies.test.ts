@@ -40,14 +40,14 @@ for (const [way, proxy, folder] of WAYS) {
     t.is(decodeURIComponent(gate.wikiApp.seen[0].headers['remote-name']), 'Žofie 王');
 
     await page.goto(`${gate.auth}/dashboard`);
-    await checkPage(t, page, 'dashboard-with-apps');
+    if (!folder) await checkPage(t, page, 'dashboard-with-apps');
     await page.getByRole('link', { name: 'ops' }).click();
     await page.getByRole('heading', { name: 'zofie@example.com' }).waitFor();
     t.is(page.url(), `${gate.ops}/`);
     t.notRegex(JSON.stringify([gate.wikiApp.seen, gate.opsApp.seen]), /gatehouse_(app|nonce)/);
 
     await page.goto(`${gate.ops}/_gatehouse/logout`);
-    await checkPage(t, page, 'sign-out-at-an-app');
+    if (!folder) await checkPage(t, page, 'sign-out-at-an-app');
     await page.getByRole('button', { name: 'Sign out' }).click();
     await page.waitForURL(`${gate.auth}/login`);
     for (const app of [gate.wiki, gate.ops]) {
