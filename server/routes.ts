@@ -1,4 +1,3 @@
-import { Router } from '@koa/router';
 import { accountRoutes } from './account/account.ts';
 import { dashboardRoutes } from './account/dashboard.ts';
 import { secondFactorAccountRoutes } from './account/factors/routes.ts';
@@ -16,6 +15,7 @@ import { serviceAccountApiRoutes } from './admin/service-accounts/api.ts';
 import { serviceAccountPageRoutes } from './admin/service-accounts/pages.ts';
 import { assetRoutes } from './http/pages/assets.ts';
 import { iconRoutes } from './http/pages/images.ts';
+import { rememberingRouter } from './http/request/router.ts';
 import type { Routes, Services } from './http/services.ts';
 import type { Access } from './sign-in/cloudflare/access.ts';
 import { emailRoutes } from './sign-in/email/routes.ts';
@@ -62,8 +62,7 @@ const SERVER_FEATURES: typeof FEATURES = [
 ];
 
 export function createRouter(services: Services, access: Access | undefined): Routes {
-  // One spelling for each path, since the CSRF check and the error format go by it.
-  const router = new Router({ sensitive: true, strict: true });
+  const router = rememberingRouter();
   for (const addRoutes of [...FEATURES, ...(services.isServer ? SERVER_FEATURES : [])])
     addRoutes(router, services, access);
   return router;

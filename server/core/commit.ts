@@ -13,7 +13,8 @@ export interface Change {
   actor: Actor;
   /** `target` is the address of the person whom the change is about. */
   audit(action: AuditAction, target: string | null, detail?: AuditDetail): Promise<void>;
-  auditEach(action: AuditAction, entries: [target: string, detail: AuditDetail][]): Promise<void>;
+  /** `by` is for a change that several people make together. */
+  auditEach(action: AuditAction, entries: [target: string, detail: AuditDetail, by?: Actor][]): Promise<void>;
   /** Drops this person's cached credentials: here before the reply, and in other processes within a second. */
   invalidate(userId: string): Promise<void>;
 }
@@ -25,15 +26,15 @@ export async function commit<T>(core: Core, actor: Actor, work: (change: Change)
     return await core.db.write(async (tx) => {
       const now = core.clock();
       const lost = await lostRights(tx, actor);
-      function entryOf(action: AuditAction, target: string | null, detail: AuditDetail): NewRow<AuditRow> {
+      function entryOf(action: AuditAction, target: string | null, detail: AuditDetail, by = actor): NewRow<AuditRow> {
         // Every change comes by here, and no refusal does: that keeps its own reason.
         if (lost) throw lost;
         return {
           at: now,
           action,
-          actor: actor.name ?? null,
+          actor: by.name ?? null,
           target,
-          address: actor.ip ?? null,
+          address: by.ip ?? null,
           method: detail.method ?? null,
           app: detail.app ?? null,
           detail: JSON.stringify({ ...detail, by_token: actor.tokenId }),
@@ -50,7 +51,7 @@ export async function commit<T>(core: Core, actor: Actor, work: (change: Change)
           await insertMany(
             tx,
             'audit',
-            entries.map(([target, detail]) => entryOf(action, target, detail)),
+            entries.map((entry) => entryOf(action, ...entry)),
           );
         },
         async invalidate(userId) {

@@ -8,11 +8,13 @@ import { DAY } from '../../server/core/time.ts';
 import { GATEHOUSE_AUDIENCE, loadSession, signSessionJwt } from '../../server/identity/sessions/jwt.ts';
 import { createToken } from '../../server/identity/tokens/tokens.ts';
 import { freePort } from '../support/loopback.ts';
-import { BUILT_COMMAND } from '../support/process.ts';
+import { BUILT_COMMAND, ROOT } from '../support/process.ts';
 import { newFolder, startServer } from './processes.ts';
 
 export const APP_HOST = 'app.test';
 export const emailOf = (number) => `person${number}@example.com`;
+
+export const CLIENT = { id: 'photos', secret: 'a0'.repeat(24), callback: 'http://photos.test/callback' };
 
 const LIVE_CREDENTIALS = 2000;
 const PEOPLE_AT_WORK = 100;
@@ -22,6 +24,8 @@ async function fill(tx, { users, sessions, entries }) {
   const people = Array.from({ length: users }, (_none, number) => ({
     id: randomId(),
     email: emailOf(number),
+    kind: 'person',
+    username: `person${number}`,
     name: `Person ${number}`,
     role: number === 0 ? 'admin' : 'analyst',
     groups: '["staff"]',
@@ -51,15 +55,49 @@ async function fill(tx, { users, sessions, entries }) {
   return rows.slice(0, LIVE_CREDENTIALS);
 }
 
-/** A data folder with this much stored, Access on, one proxied app, and credentials. The first of each is the admin's. */
-export async function install(edge, app, stored) {
+/** A data folder with this much stored, Access on, one proxied app beside `others`, and credentials. The first of each is the admin's. */
+export async function install(edge, app, { others = 0, rules = 0, openId = false, ...stored }) {
   const folder = newFolder();
   const env = { ...edge.env, DATA_DIR: join(folder, 'data'), CONFIG_DIR: folder };
   const url = `http://${APP_HOST}`;
+  const allow = { groups: ['staff'] };
+  const upstream = `http://127.0.0.1:${app.port}`;
+  const many = (length, make) => Array.from({ length }, (_none, number) => make(number));
+  // The last rule matches the path that is asked for, and one in two has methods.
+  const ruleAt = (number) => ({
+    path: number === rules - 1 ? '/reports' : `/part${number}`,
+    allow,
+    ...(number % 2 && { methods: ['GET', 'POST'] }),
+  });
   const apps = [
-    { name: 'app', url, upstream: `http://127.0.0.1:${app.port}`, allow: { groups: ['staff'] }, public: ['/public'] },
+    {
+      name: 'app',
+      url,
+      upstream,
+      upstream_host: 'localhost',
+      headers: { 'X-Remote-User': 'username' },
+      allow,
+      public: ['/public'],
+      rules: many(rules, ruleAt),
+    },
+    ...many(others, (number) => ({
+      name: `other${number}`,
+      url: `http://other${number}.test`,
+      allow: { groups: [number % 2 ? 'staff' : 'ops'] },
+    })),
+    ...(openId
+      ? [
+          {
+            name: CLIENT.id,
+            url: 'http://photos.test',
+            gate: false,
+            oidc: { redirect_uris: [CLIENT.callback], secret_file: 'secret' },
+          },
+        ]
+      : []),
   ];
-  writeFileSync(join(folder, 'instance.yaml'), stringify({ apps }));
+  writeFileSync(join(folder, 'secret'), CLIENT.secret);
+  writeFileSync(join(folder, 'instance.yaml'), stringify({ apps }, { aliasDuplicateObjects: false }));
 
   const core = await openCore(loadSettings(env));
   const sessions = await core.db.write((tx) => fill(tx, stored));
@@ -67,10 +105,12 @@ export async function install(edge, app, stored) {
   const appJwts = await Promise.all(principals.map((principal) => signSessionJwt(core, principal, url)));
   const token = await createToken(core, {}, principals[0].user.id, { name: 'bench', days: 1, app: 'app' });
   const cookie = `access_token=${await signSessionJwt(core, principals[0], GATEHOUSE_AUDIENCE)}`;
+  const memberCookie = `access_token=${await signSessionJwt(core, principals[1], GATEHOUSE_AUDIENCE)}`;
   await core.close();
 
   return {
     cookie,
+    memberCookie,
     appCookies: appJwts.map((jwt) => `gatehouse_app=${jwt}`),
     token: token.secret,
     async start(nodeArguments = []) {
@@ -80,4 +120,13 @@ export async function install(edge, app, stored) {
       });
     },
   };
+}
+
+/** An empty server with Access on, from this build or from the one in `root`. */
+export async function startEmpty(edge, root = ROOT, nodeArguments = []) {
+  const [port, folder] = [await freePort(), newFolder()];
+  const env = { ...edge.env, DATA_DIR: join(folder, 'data'), CONFIG_DIR: folder, PORT: port };
+  return startServer(port, [process.execPath, ...nodeArguments, join(root, 'dist/server/cli/main.js'), 'serve'], {
+    env,
+  });
 }

@@ -12,23 +12,43 @@ export function request(path, headers = {}, body = '') {
   return [`${body ? 'POST' : 'GET'} ${path} HTTP/1.1`, ...lines, '', body].join('\r\n');
 }
 
+async function measured(server, command, cwd, expected) {
+  const cpuBefore = cpuSeconds(server);
+  const run = startOn(LOAD_CORE, command, { cwd });
+  await run.exited;
+  const result = JSON.parse(/^\{.*\}$/m.exec(run.output)?.[0] ?? '{}');
+  if (!result.replies || result.failed > 0)
+    throw new Error(`Not every reply was ${expected}:\n${run.output}\n${server.output}`);
+  const used = cpuSeconds(server) - cpuBefore;
+  return {
+    rate: result.replies / result.seconds,
+    perCpuSecond: result.replies / used,
+    p99: result.p99,
+    busy: used / result.seconds,
+  };
+}
+
 /** Returns a function that loads `server` for some seconds. `expected` is [status, a header's name or "body", text in it]. */
 export function load(server, requests, expected, connections = 64) {
   const cwd = newFolder();
   writeFileSync(join(cwd, 'requests'), [requests].flat().join('\0'));
-  return async (seconds) => {
+  return (seconds) => {
     const options = ['-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '30s', '-s', SCRIPT];
     const target = [`http://127.0.0.1:${server.port}`, '--', 'requests', ...expected.map(String)];
-    const cpuBefore = cpuSeconds(server);
-    const wrk = startOn(LOAD_CORE, [findProgram('wrk'), ...options, ...target], { cwd });
-    await wrk.exited;
-    const result = JSON.parse(/^\{.*\}$/m.exec(wrk.output)?.[0] ?? '{}');
-    if (!result.replies || result.failed > 0)
-      throw new Error(`Not every reply was ${expected.join(' ')}:\n${wrk.output}\n${server.output}`);
-    return {
-      rate: result.replies / result.seconds,
-      p99: result.p99,
-      busy: (cpuSeconds(server) - cpuBefore) / result.seconds,
-    };
+    return measured(server, [findProgram('wrk'), ...options, ...target], cwd, expected.join(' '));
+  };
+}
+
+/** As `load`, by journeys.js. `jobFor` is given the seconds. */
+export function journeys(server, jobFor) {
+  const cwd = newFolder();
+  return async (seconds) => {
+    writeFileSync(join(cwd, 'job'), JSON.stringify({ port: server.port, seconds, ...(await jobFor(seconds)) }));
+    return measured(
+      server,
+      [process.execPath, fileURLToPath(new URL('journeys.js', import.meta.url)), 'job'],
+      cwd,
+      'right',
+    );
   };
 }

@@ -23,6 +23,14 @@ export async function startBetterAuth(email) {
   return Object.assign(server, { cookie: cookies[0].split(';')[0] });
 }
 
+export async function startPlainProvider(client, email) {
+  const server = await startNodePeer('oidc-provider', { CLIENT: JSON.stringify(client), EMAIL: email });
+  const browser = createBrowser(`http://localhost:${server.port}`);
+  let location = `/oauth/authorize?client_id=${client.id}&response_type=code&scope=openid&redirect_uri=${client.callback}`;
+  while (!location.startsWith(client.callback)) location = (await browser.get(location)).location;
+  return Object.assign(server, { cookie: [...browser.cookies].map((pair) => pair.join('=')).join('; ') });
+}
+
 async function startConfigured([program, ...args], filesFor, core = SERVER_CORE) {
   const [port, cwd] = [await freePort(), newFolder()];
   for (const [name, text] of Object.entries(filesFor(port))) writeFileSync(join(cwd, name), text);

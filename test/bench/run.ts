@@ -2,13 +2,14 @@ import { cpus } from 'node:os';
 import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
+import { send } from '../support/browser.ts';
 import { startEdge } from '../support/edge.ts';
 import { comparisons } from './comparisons.ts';
-import { emailOf, install } from './installation.ts';
-import { startApp, startBetterAuth, startCaddy, startHaproxy, startNodePeer } from './peers.ts';
+import { CLIENT, emailOf, install, startEmpty } from './installation.ts';
+import { startApp, startBetterAuth, startCaddy, startHaproxy, startNodePeer, startPlainProvider } from './peers.ts';
 import { megabytes, stop } from './processes.ts';
 
-// `npm run bench [-- --rounds N --seconds N --only TEXT --profile FOLDER]`. The method is in docs/performance.md.
+// `npm run bench [-- --rounds N --seconds N --only TEXT --profile FOLDER --baseline FOLDER --by-cpu]`. The method is in docs/performance.md.
 
 const REST_MS = 40_000;
 
@@ -18,6 +19,8 @@ const { values: options } = parseArgs({
     seconds: { type: 'string', default: '2' },
     only: { type: 'string', default: '' },
     profile: { type: 'string' },
+    baseline: { type: 'string' },
+    'by-cpu': { type: 'boolean' },
   },
 });
 const [rounds, seconds] = [Number(options.rounds), Number(options.seconds)];
@@ -60,7 +63,7 @@ async function measure(all) {
   return results;
 }
 
-function row({ work, beside, reach, figure = 'rate' }, { ours, theirs }) {
+function row({ work, beside, reach, figure = options['by-cpu'] ? 'perCpuSecond' : 'rate' }, { ours, theirs }) {
   const ratios = ours.map((result, round) => result[figure] / theirs[round][figure]);
   const [ratio, low, high] = [median(ratios), Math.min(...ratios), Math.max(...ratios)];
   const sides = [ours, theirs].map((results) => shown(median(results.map((result) => result[figure]))));
@@ -79,12 +82,22 @@ function row({ work, beside, reach, figure = 'rate' }, { ours, theirs }) {
 
 progress('Filling the databases and starting the servers');
 const [edge, app] = [await startEdge(), await startApp()];
-const small = await install(edge, app, { users: 100, sessions: 2000, entries: 100 });
+const few = { users: 100, sessions: 2000, entries: 100 };
+const small = await install(edge, app, few);
 // Before the large database, whose writing would keep the disk busy.
 const started = await startTimes(small);
-const large = await install(edge, app, { users: 10_000, sessions: 50_000, entries: 1_000_000 });
-small.server = await small.start(options.profile ? ['--cpu-prof', `--cpu-prof-dir=${resolve(options.profile)}`] : []);
-large.server = await large.start();
+const many = { others: 199, rules: 20 };
+const crowded = await install(edge, app, { ...few, ...many });
+const provider = await install(edge, app, { ...few, openId: true });
+const large = await install(edge, app, { users: 10_000, sessions: 50_000, entries: 1_000_000, ...many });
+const profiled = (name) =>
+  options.profile
+    ? ['--cpu-prof', `--cpu-prof-dir=${resolve(options.profile)}`, `--cpu-prof-name=${name}.cpuprofile`]
+    : [];
+for (const [name, installation] of Object.entries({ small, crowded, provider, large }))
+  installation.server = await installation.start(profiled(name));
+const empty = await startEmpty(edge, undefined, profiled('empty'));
+const ourServers = [empty, ...[small, crowded, provider, large].map(({ server }) => server)];
 const peers = {
   koa: await startNodePeer('koa'),
   node: await startNodePeer('node'),
@@ -92,23 +105,31 @@ const peers = {
   betterAuth: await startBetterAuth(emailOf(0)),
   haproxy: await startHaproxy(edge),
   caddy: await startCaddy(app),
+  provider: await startPlainProvider(CLIENT, emailOf(0)),
+  baseline: options.baseline && (await startEmpty(edge, resolve(options.baseline))),
 };
-const idle = megabytes(small.server, 'VmRSS');
 
 // A quiet server gives heap back, and is slower for it. The load should meet one that has.
+await send(`http://localhost:${provider.server.port}/.well-known/openid-configuration`);
+const memoryNow = () => [small, provider].map(({ server }) => shown(megabytes(server, 'VmRSS')));
+const fresh = memoryNow();
 await sleep(REST_MS);
+const idle = memoryNow();
 
 const assertion = await edge.assertionFor(emailOf(0), { exp: Math.floor(Date.now() / 1000) + 86_400 });
-const chosen = comparisons({ small, large, peers, assertion }).filter(({ work, beside }) =>
-  `${work} ${beside}`.includes(options.only),
+const chosen = comparisons({ edge, small, crowded, large, provider, empty, peers, assertion }).filter(
+  ({ work, beside }) => new RegExp(options.only).test(`${work} ${beside}`),
 );
 const results = await measure(chosen);
 
 print(`${cpus()[0].model}, Node ${process.versions.node}, ${rounds} rounds of ${seconds} s\n`);
 print('| Work | Beside | Gatehouse | The other | Ratio (range) | Aim | Core in use |\n|---|---|---|---|---|---|---|');
 for (const [index, comparison] of chosen.entries()) print(row(comparison, results[index]));
-const peak = Math.max(megabytes(small.server, 'VmHWM'), megabytes(large.server, 'VmHWM'));
-print(`\nMemory: ${shown(idle)} MB idle (aim 110), ${shown(peak)} MB at its peak under load (aim 180)`);
+const peaks = ourServers.map((server) => shown(megabytes(server, 'VmHWM')));
+print(
+  `\nMemory in MB, just started and idle: ${fresh[0]} and ${idle[0]} (aim 100); with the provider ${fresh[1]} and ${idle[1]} (aim 120)`,
+);
+print(`At each server's peak under load: ${peaks.join(', ')} (aim 190)`);
 print(`Start to first reply: ${shown(median(started))} ms`);
-await stop(small.server);
+await Promise.all(ourServers.map(stop));
 process.exit(0);

@@ -63,8 +63,12 @@ function writeSessionCookie(core: Core, exchange: Exchange, jwt: string, id: str
   exchange.res.setHeader('Cache-Control', NO_STORE);
 }
 
+/** A client that keeps no cookie is offered the same one with every request, for as long as its principal is cached. */
+const signedJwts = new WeakMap<Principal, string>();
+
 export async function setSessionCookie(core: Core, exchange: Exchange, principal: Principal): Promise<void> {
-  const jwt = await signSessionJwt(core, principal, GATEHOUSE_AUDIENCE);
+  const jwt = signedJwts.get(principal) ?? (await signSessionJwt(core, principal, GATEHOUSE_AUDIENCE));
+  signedJwts.set(principal, jwt);
   writeSessionCookie(core, exchange, jwt, principal.credentialId, (principal.expiresAt - core.clock()) / SECOND);
 }
 

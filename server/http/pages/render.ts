@@ -23,7 +23,8 @@ export async function renderPage(
   locals: object = {},
   status = 200,
 ): Promise<void> {
-  await ctx.render(view, {
+  // Without the extension, koa-views would first look for a file of the bare name.
+  await ctx.render(`${view}.njk`, {
     me: services.visits.get(ctx.req)?.principal,
     path: ctx.path,
     flash: takeFlash(ctx),

@@ -4,9 +4,10 @@ import type { Actor, Client, Principal, Refused } from '../../core/principal.ts'
 import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { CLOCK_ERROR, HOUR, MINUTE } from '../../core/time.ts';
-import type { Db } from '../../db/query.ts';
+import { insertMany } from '../../db/insert-many.ts';
+import type { Db, Query } from '../../db/query.ts';
 import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
-import { personOf } from '../apps/grants.ts';
+import { liveGrants, personOf, toPerson } from '../apps/grants.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
 import { followSessions } from '../openid/sign-ins.ts';
 import { closeSetupIfDue } from '../users/setup-state.ts';
@@ -31,9 +32,9 @@ export interface Proof {
 export type SessionRefusal = 'deactivated' | 'credentials_changed' | 'second_factor_required' | 'enrolment_required';
 export type SessionOutcome = { ok: true; principal: Principal } | Refused<SessionRefusal>;
 
-export async function sessionPrincipal(db: Db, now: number, user: UserRow, session: SessionRow): Promise<Principal> {
+function toPrincipal(person: ReturnType<typeof toPerson>, session: SessionRow): Principal {
   return {
-    ...(await personOf(db, now, user)),
+    ...person,
     hasShownSecondFactor: session.second_factor_at !== null,
     method: session.method,
     credentialId: session.id,
@@ -42,24 +43,38 @@ export async function sessionPrincipal(db: Db, now: number, user: UserRow, sessi
   };
 }
 
-/** Every way in ends here, so that none can forget the active check, the second factor or the audit entry. */
-export async function openSession(core: Core, change: Change, proof: Proof, client: Client): Promise<SessionOutcome> {
-  const { tx, now } = change;
-  const { method, assertion } = proof;
-  const user = await findUser(tx, { id: proof.user.id });
+export async function sessionPrincipal(db: Db, now: number, user: UserRow, session: SessionRow): Promise<Principal> {
+  return toPrincipal(await personOf(db, now, user), session);
+}
+
+/** A sign-in at its last step. `user` is the row as this same change has read it. */
+export interface Entrant {
+  user: UserRow | undefined;
+  proof: Proof;
+  client: Client;
+}
+
+async function refusalOf(
+  core: Core,
+  { tx, now }: Change,
+  { user, proof, client }: Entrant,
+): Promise<SessionRefusal | undefined> {
+  const { method } = proof;
   if (user?.kind !== 'person' || !isActive(user, now) || !credentialsAreUnchanged(user, proof.user)) {
     const reason = user && !isActive(user, now) ? 'deactivated' : 'credentials_changed';
     core.deferred.refused({ method, reason, target: proof.user.email, ip: client.ip });
-    return { ok: false, reason };
+    return reason;
   }
-  if (!NEEDS_NO_SECOND_FACTOR.includes(method) && !proof.secondFactorPassed) {
-    if (await hasSecondFactor(tx, user.id)) return { ok: false, reason: 'second_factor_required' };
-    if (mustHaveSecondFactor(core.settings, user)) return { ok: false, reason: 'enrolment_required' };
-  }
+  if (NEEDS_NO_SECOND_FACTOR.includes(method) || proof.secondFactorPassed) return undefined;
+  if (await hasSecondFactor(tx, user.id)) return 'second_factor_required';
+  return mustHaveSecondFactor(core.settings, user) ? 'enrolment_required' : undefined;
+}
 
-  const session: SessionRow = {
+function newSession({ settings }: Core, now: number, { proof, client }: Entrant): SessionRow {
+  const { method, assertion } = proof;
+  return {
     id: randomId(),
-    user_id: user.id,
+    user_id: proof.user.id,
     method,
     assertion_id: assertion?.id ?? null,
     issuer: proof.issuer ?? null,
@@ -69,14 +84,48 @@ export async function openSession(core: Core, change: Change, proof: Proof, clie
     second_factor_at: proof.secondFactorPassed || method === 'passkey' ? now : null,
     created_at: now,
     last_seen_at: now,
-    expires_at: Math.min(now + core.settings.sessionHours * HOUR, assertion?.expiresAt ?? Number.POSITIVE_INFINITY),
+    expires_at: Math.min(now + settings.sessionHours * HOUR, assertion?.expiresAt ?? Number.POSITIVE_INFINITY),
   };
-  await tx('sessions').insert(session);
-  await tx('users').where({ id: user.id }).update({ last_sign_in_at: now });
-  await change.audit('sign_in', user.email, { method, second_factor: proof.secondFactorPassed });
-  if (user.role === 'admin') await closeSetupIfDue(change);
-  core.meter?.signIn(method, 'ok');
-  return { ok: true, principal: await sessionPrincipal(tx, now, { ...user, last_sign_in_at: now }, session) };
+}
+
+/**
+ * Every way in ends here, so that none can forget the active check, the second factor or the audit entry. It takes
+ * several sign-ins at once, for the price of one, and answers in their order.
+ */
+export async function openSessions(core: Core, change: Change, entrants: Entrant[]): Promise<SessionOutcome[]> {
+  const { tx, now } = change;
+  const decided: (SessionRefusal | (Entrant & { user: UserRow; session: SessionRow }))[] = [];
+  for (const entrant of entrants) {
+    const refusal = await refusalOf(core, change, entrant);
+    decided.push(refusal ?? { ...entrant, user: entrant.user as UserRow, session: newSession(core, now, entrant) });
+  }
+  const admitted = decided.filter((each) => typeof each !== 'string');
+  const ids = admitted.map(({ user }) => user.id);
+  if (admitted.length > 0) {
+    await insertMany(
+      tx,
+      'sessions',
+      admitted.map(({ session }) => session),
+    );
+    await tx('users').whereIn('id', ids).update({ last_sign_in_at: now });
+    await change.auditEach(
+      'sign_in',
+      admitted.map(({ user, proof, client }) => [
+        user.email,
+        { method: proof.method, second_factor: proof.secondFactorPassed },
+        { name: change.actor.name ?? user.email, ip: client.ip },
+      ]),
+    );
+    if (admitted.some(({ user }) => user.role === 'admin')) await closeSetupIfDue(change);
+  }
+  const grants = admitted.length > 0 ? await liveGrants(tx, now).whereIn('user_id', ids) : [];
+  return decided.map((each): SessionOutcome => {
+    if (typeof each === 'string') return { ok: false, reason: each };
+    const { user, session } = each;
+    core.meter?.signIn(session.method, 'ok');
+    const own = grants.filter(({ user_id }) => user_id === user.id);
+    return { ok: true, principal: toPrincipal(toPerson({ ...user, last_sign_in_at: now }, own, now), session) };
+  });
 }
 
 /** Why sessions end. `except` is the session of the browser that asked, which stays. */
@@ -170,10 +219,13 @@ export async function endSessions(
 
 export function startSession(core: Core, proof: Proof, client: Client): Promise<SessionOutcome> {
   const actor = { name: proof.user.email, userId: proof.user.id, ip: client.ip };
-  return commit(core, actor, (change) => openSession(core, change, proof, client));
+  return commit(core, actor, async (change) => {
+    const user = await findUser(change.tx, { id: proof.user.id });
+    return (await openSessions(core, change, [{ user, proof, client }]))[0] as SessionOutcome;
+  });
 }
 
-export function liveSessions(db: Db, now: number, match: Partial<SessionRow>): Promise<SessionRow[]> {
+export function liveSessions(db: Db, now: number, match: Partial<SessionRow> = {}): Query<SessionRow> {
   const unexpired = db('sessions').where(match).where('expires_at', '>', now);
   return unexpired.where('created_at', '<', now + CLOCK_ERROR).orderBy('created_at', 'desc');
 }

@@ -34,6 +34,23 @@ export async function unusedUsername(tx: Db, owner: Owner): Promise<string> {
   }
 }
 
+/** For a few new people, who must all be stored before the next call. Undefined where the first choice is taken. */
+export async function firstChoiceUsernames(tx: Db, owners: Owner[]): Promise<(string | undefined)[]> {
+  const wanted = owners.map((owner) => usernamesFor(owner, 1, 1)[0]);
+  const used =
+    owners.length > 0
+      ? await tx('usernames')
+          .whereIn(
+            'id',
+            wanted.flatMap((name) => name ?? []),
+          )
+          .pluck('id')
+      : [];
+  return wanted.map((name, index) =>
+    name && !used.includes(name) && wanted.indexOf(name) === index ? name : undefined,
+  );
+}
+
 export function isReservedUsername(name: string): boolean {
   return RESERVED.includes(name);
 }

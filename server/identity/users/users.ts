@@ -3,6 +3,7 @@ import { domainOf, isServiceAddress, twinOf } from '../../config/emails.ts';
 import type { Role } from '../../config/settings.ts';
 import type { AuditDetail } from '../../core/audit-actions.ts';
 import type { Change } from '../../core/commit.ts';
+import type { Actor } from '../../core/principal.ts';
 import { randomId } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { isoTime } from '../../core/time.ts';
@@ -15,7 +16,7 @@ import { recordUsername, recordUsernames, unusedUsername } from './usernames.ts'
 
 export const MAX_NAME_LENGTH = 200;
 export const MAX_GROUPS = 50;
-const DEFAULT_ROLE = 'analyst';
+export const DEFAULT_ROLE: Role = 'analyst';
 
 export interface NewUser {
   /** Already normalised. */
@@ -66,6 +67,14 @@ export async function findUser(db: Db, by: { id: string } | { email: string }): 
   const exact = await db('users').where(by).first();
   const twin = !exact && 'email' in by && twinOf(by.email);
   return twin ? db('users').where({ email: twin }).first() : exact;
+}
+
+/** As `findUser`, for several addresses in one query. */
+export async function findUsers(db: Db, emails: string[]): Promise<(UserRow | undefined)[]> {
+  const twins = emails.map((email) => twinOf(email) ?? email);
+  const rows = await db('users').whereIn('email', [...new Set([...emails, ...twins])]);
+  const byEmail = new Map(rows.map((row) => [row.email, row]));
+  return emails.map((email, index) => byEmail.get(email) ?? byEmail.get(twins[index] ?? email));
 }
 
 /** The address and its twin, unless each has an account of its own, as release 0.1.0 allowed. */
@@ -138,13 +147,16 @@ export async function insertUser(change: Change, fields: NewUser): Promise<UserR
 }
 
 /** As `insertUser`, quickly enough for thousands. The caller has checked the usernames too. */
-export async function insertUsers(change: Change, people: (NewUser & { username: string })[]): Promise<UserRow[]> {
+export async function insertUsers(
+  change: Change,
+  people: (NewUser & { username: string; by?: Actor })[],
+): Promise<UserRow[]> {
   const rows = people.map((fields) => newRow(fields, change.now));
   await insertMany(change.tx, 'users', rows);
   await recordUsernames(change.tx, rows);
   await change.auditEach(
     'user.created',
-    rows.map((row) => [row.email, creationDetail(row)]),
+    rows.map((row, index) => [row.email, creationDetail(row), people[index]?.by]),
   );
   if (rows.some((row) => row.role === 'admin' && isActive(row, change.now))) await closeSetupIfDue(change);
   return rows;

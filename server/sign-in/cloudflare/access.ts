@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { CloudflareSettings } from '../../config/settings.ts';
 import type { CacheKey } from '../../core/cache.ts';
 import type { Services } from '../../http/services.ts';
-import { type AccessRefusal, type Admission, admitAssertion } from '../../identity/sessions/cloudflare.ts';
+import { type AccessRefusal, type Admission, createAdmitter } from '../../identity/sessions/cloudflare.ts';
 import { createTeamKeys, type KeyStatus } from './keys.ts';
 import { type Rejection, type RejectionReason, verifyAssertion } from './verify.ts';
 
@@ -47,6 +47,7 @@ export function createAccess(
   { issuer, audiences: ownAudiences, certsUrl }: CloudflareSettings,
 ): Access {
   const keys = createTeamKeys(services, certsUrl);
+  const admit = createAdmitter(services);
   const rejections = new Map<RejectionReason, RejectionTally>();
 
   async function verifyAndAdmit(
@@ -56,7 +57,7 @@ export function createAccess(
   ): Promise<Admission | Rejection> {
     const client = services.clientOf(req);
     const verdict = await verifyAssertion(token, { issuer, audiences, keys, now: services.clock });
-    if (verdict.ok) return admitAssertion(services, verdict.assertion, client);
+    if (verdict.ok) return admit(verdict.assertion, client);
 
     const { reason, explanation } = verdict;
     rejections.set(reason, {
