@@ -1,8 +1,10 @@
 import test from 'ava';
+import { send } from '../support/browser.ts';
 import { checkPage, openChromium } from '../support/chromium.ts';
 import { PASSWORD } from '../support/gatehouse.ts';
+import { linkIn, startMailbox } from '../support/mailbox.ts';
 import { PROXIES, startBehind } from '../support/proxies.ts';
-import { startWay } from '../support/ways.ts';
+import { FETCH, startWay } from '../support/ways.ts';
 
 function appPage(req, res, headers = {}) {
   res
@@ -182,3 +184,53 @@ test.serial('without script a change of person still ends on the page', async (t
   await still.goto(`${gate.wiki}/public`);
   await checkPage(t, still, 'onward');
 });
+
+test.serial('a mailed link that is opened in another browser ends on the page, with its fragment', async (t) => {
+  const mailbox = await startMailbox(t);
+  const gate = await startWay(t, 'proxy', { env: mailbox.env, routes: { '/plan': (req, res) => appPage(req, res) } });
+  await gate.addUser('ada@example.com');
+  const { page, browser } = await openChromium(t);
+  await page.goto(`${gate.wiki}/plan#/week/2`);
+  await page.getByRole('link', { name: 'Sign in with Email Link' }).click();
+  await page.getByLabel('Email address').fill('ada@example.com');
+  await page.getByLabel('Email address').press('Enter');
+
+  const phone = await browser.newPage();
+  await phone.goto(linkIn(await mailbox.next()));
+  await phone.getByRole('button').click();
+  t.deepEqual([await whoIsShown(phone), phone.url()], ['ada@example.com', `${gate.wiki}/plan#/week/2`]);
+});
+
+for (const proxy of ['nginx', 'Caddy']) {
+  test.serial(
+    `${proxy}: a change of assertion, a preflight and a final dot get the same answers as at the checks`,
+    async (t) => {
+      const origin = 'https://front.test';
+      const gate = await startBehind(t, proxy, { cloudflare: true, apps: { wiki: { cors_origins: [origin] } } });
+      const { browser, wiki, wikiApp } = gate;
+      const [ada, bob] = [await gate.edge.headersFor('ada@example.com'), await gate.edge.headersFor('bob@example.com')];
+      t.is((await browser.get(`${wiki}/`, ada)).status, 200);
+      browser.jarFor(wiki).set('session', 'left-behind');
+      t.is((await browser.open(`${wiki}/a`, bob)).json.headers['remote-user'], 'bob@example.com');
+      browser.jarFor(wiki).set('session', 'left-behind');
+      t.like(await browser.get(`${wiki}/a`, { ...ada, ...FETCH }), {
+        status: 401,
+        headers: { 'clear-site-data': '"storage"' },
+      });
+      t.is((await browser.get(`${wiki}/a`, { ...ada, ...FETCH })).status, 200);
+      t.notRegex(JSON.stringify(wikiApp.seen), /left-behind|gatehouse_/);
+
+      const preflight = (more) =>
+        send(`${wiki}/a`, { method: 'OPTIONS', headers: { origin, 'access-control-request-method': 'PUT', ...more } });
+      t.is((await preflight()).status, 200);
+      t.is((await preflight({ origin: 'https://evil.test' })).status, 401);
+      t.like(await send(`${wiki}/a`, { headers: { origin } }), {
+        status: 401,
+        headers: { 'access-control-allow-origin': origin },
+      });
+      // Caddy takes a name with a final dot for none of its sites, and answers with an empty page of its own.
+      const dotted = await send(`${wiki.replace('.test', '.test.')}/login`, { headers: ada });
+      t.is(dotted.json?.url ?? dotted.text, proxy === 'nginx' ? '/login' : '');
+    },
+  );
+}
