@@ -7,6 +7,7 @@ import { addPasskey } from './support/authenticator.ts';
 import { bearer, wordsOf } from './support/browser.ts';
 import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts';
 import { PASSWORD } from './support/gatehouse.ts';
+import { addSignIn } from './support/openid.ts';
 import { ROUTE_ACCESS, registeredRoutes } from './support/route-access.ts';
 import { withServiceAccount } from './support/service-accounts.ts';
 import { startTeam } from './support/team.ts';
@@ -80,6 +81,7 @@ async function startWalk(t, role, start = startWithEveryFeature) {
     if (!path.includes(':')) return path;
     if (path.includes('/service-accounts/')) return withServiceAccount(services, path);
     if (path.startsWith('/account/sessions/')) return withId((await newSession()).credentialId);
+    if (path.startsWith('/account/apps/')) return withId(await addSignIn(services, await newSession()));
     if (path.startsWith('/account/passkeys/')) return withId((await db('passkeys').first()).id);
     if (path.startsWith('/account/providers/'))
       return withId(

@@ -19,6 +19,7 @@ import { updateUser } from '../identity/users/changes.ts';
 import { nameField, newPasswordField, passwordIsNoName } from '../identity/users/fields.ts';
 import { findUser } from '../identity/users/users.ts';
 import { securityMail } from '../mail/messages.ts';
+import { ownSignInRoutes, ownSignIns } from './apps.ts';
 import { secondFactorSection } from './factors/routes.ts';
 import { ownProviderRoutes } from './providers.ts';
 import { ownSessionRoutes } from './sessions.ts';
@@ -48,6 +49,7 @@ export function accountRoutes(router: Routes, services: Services): void {
       ...wording(services.clock),
       values: { name },
       sessions: await listSessions(services, id, { limit: DEFAULT_LIMIT }),
+      appSignIns: await ownSignIns(services, id),
       tokenCount: await liveTokenCount(services, id),
       providers: await providerLinksOf(services.db.read, id),
       secondFactors: await secondFactorSection(services, principal),
@@ -106,5 +108,6 @@ export function accountRoutes(router: Routes, services: Services): void {
   router.get(`${PATH}/password`, guarded(services, 'viewer', askForBetterPassword));
   router.post(`${PATH}/password`, guarded(services, 'viewer', changePassword));
   ownSessionRoutes(router, services);
+  if (services.isServer) ownSignInRoutes(router, services);
   ownProviderRoutes(router, services);
 }

@@ -47,3 +47,16 @@ export const DISCOVERY_PATHS = ['/.well-known/openid-configuration', '/.well-kno
 export function isMachinePath(path: string): boolean {
   return path.startsWith('/connect/') || DISCOVERY_PATHS.includes(path);
 }
+
+/** A browser visits what is under /oauth/. A machine calls the rest, so one Bypass in Access covers all of that. */
+export const OPENID_PATHS = {
+  authorization: '/oauth/authorize',
+  end_session: '/oauth/logout',
+  code_verification: '/oauth/device',
+  token: '/connect/token',
+  userinfo: '/connect/userinfo',
+  jwks: '/connect/keys',
+  revocation: '/connect/revoke',
+  introspection: '/connect/introspect',
+  device_authorization: '/connect/device',
+};

@@ -14,6 +14,12 @@ const FIRST_PAUSE_MS = 10 * SECOND;
 const LONGEST_PAUSE_MS = 5 * MINUTE;
 const AT_ONCE = 10;
 
+function refusalIn(status: number): string | undefined {
+  if (status < 300) return undefined;
+  const isLogin = status < 400 || status === 401;
+  return `it answered ${status}${isLogin ? ', as Access or the gate would. Give its private address' : ''}`;
+}
+
 /** Sends stored logouts until each is taken, or a day old. */
 export interface BackChannel {
   /** Starts on those that are due, and does not wait: each app has its own turn, so a dead one delays no other. */
@@ -66,7 +72,7 @@ export function createBackChannel(services: Services, keys: () => Promise<KeySet
     const failure = await pool
       .request({ method: 'POST', path: pathname + search, headers, body, signal: AbortSignal.timeout(TIMEOUT_MS) })
       .then(
-        ({ statusCode }) => (statusCode >= 200 && statusCode < 300 ? undefined : `it answered ${statusCode}`),
+        ({ statusCode }) => refusalIn(statusCode),
         (error) => causeInWords(error, target),
       );
     closing.signal.removeEventListener('abort', stop);

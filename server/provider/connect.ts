@@ -1,4 +1,5 @@
 import type { errors } from 'oidc-provider';
+import { OPENID_PATHS } from '../http/paths.ts';
 import type { Context, Services } from '../http/services.ts';
 import type { App } from '../identity/apps/app.ts';
 import { recordFailure } from '../identity/openid/failures.ts';
@@ -6,7 +7,6 @@ import { secretHashOf } from '../identity/openid/secrets.ts';
 import { describe } from './library/call.ts';
 import { openIdApp } from './open-id-apps.ts';
 import type { ProviderParts } from './parts.ts';
-import { PATHS } from './paths.ts';
 import { readBasic, tidyCredentials, tidyScope } from './slips.ts';
 
 /** A device that waits, or whose person said no or walked away, is no fault of the app. */
@@ -35,12 +35,12 @@ export async function connect(
   const { path } = ctx;
   let authorization = ctx.headers.authorization;
   const basic = readBasic(authorization);
-  const takesClient = ctx.method === 'POST' && path !== PATHS.userinfo;
+  const takesClient = ctx.method === 'POST' && path !== OPENID_PATHS.userinfo;
   const app = takesClient ? openIdApp(services, basic?.id ?? params.get('client_id')) : undefined;
   if (app) {
     if (!tidyCredentials(app, params, basic)) authorization = undefined;
-    const isRefresh = path === PATHS.token && params.get('grant_type') === 'refresh_token';
-    if (isRefresh || path === PATHS.device_authorization) tidyScope(params, { isRefresh });
+    const isRefresh = path === OPENID_PATHS.token && params.get('grant_type') === 'refresh_token';
+    if (isRefresh || path === OPENID_PATHS.device_authorization) tidyScope(params, { isRefresh });
   }
   const { error } = await library.ask(ctx, { method: ctx.method, path, params, authorization });
   if (app && error) await noteFailure(services, app, error, params);

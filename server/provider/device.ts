@@ -2,7 +2,7 @@ import type { Principal } from '../core/principal.ts';
 import { Problem, rateLimited } from '../http/errors/problem.ts';
 import { guarded, refuseToken } from '../http/guards/guards.ts';
 import { renderPage, renderRefusal } from '../http/pages/render.ts';
-import { stepUpPath } from '../http/paths.ts';
+import { OPENID_PATHS, stepUpPath } from '../http/paths.ts';
 import { formField, queryParam } from '../http/request/input.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { limitGuess } from '../identity/limits/guesses.ts';
@@ -10,9 +10,8 @@ import { admit, showRefusal } from './admission.ts';
 import type { Library } from './library/library.ts';
 import { findByUserCode } from './library/tokens.ts';
 import { type OpenIdApp, openIdApp } from './open-id-apps.ts';
-import { PATHS } from './paths.ts';
 
-const PATH = PATHS.code_verification;
+const PATH = OPENID_PATHS.code_verification;
 const WRONG_CODE = 'That code is wrong, used or expired. Check it, or start again on the device.';
 
 interface WaitingDevice {

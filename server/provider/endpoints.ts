@@ -1,5 +1,5 @@
 import { invalidInput, notFound, Problem, toProblem } from '../http/errors/problem.ts';
-import { DISCOVERY_PATHS, isMachinePath } from '../http/paths.ts';
+import { DISCOVERY_PATHS, isMachinePath, OPENID_PATHS } from '../http/paths.ts';
 import { MAX_BODY_BYTES, readPlainBody } from '../http/request/body.ts';
 import { MAX_NEXT_LENGTH } from '../http/request/next.ts';
 import type { Context } from '../http/services.ts';
@@ -7,7 +7,6 @@ import { authorize } from './authorize.ts';
 import { connect } from './connect.ts';
 import { logout } from './logout.ts';
 import type { ProviderParts } from './parts.ts';
-import { PATHS } from './paths.ts';
 
 const BODY_TIMEOUT_MS = 30_000;
 
@@ -38,14 +37,14 @@ const forMachines = (...methods: string[]): Endpoint => ({ methods: [...methods,
 
 /** Nothing else of the library can be reached from outside. */
 export const ENDPOINTS = new Map<string, Endpoint>([
-  [PATHS.authorization, forBrowsers(authorize)],
-  [PATHS.end_session, forBrowsers(logout)],
-  ...[...DISCOVERY_PATHS, PATHS.jwks].map((path) => [path, forMachines('GET', 'HEAD')] as const),
-  [PATHS.userinfo, forMachines('GET', 'POST')],
-  [PATHS.token, forMachines('POST')],
-  [PATHS.revocation, forMachines('POST')],
-  [PATHS.introspection, forMachines('POST')],
-  [PATHS.device_authorization, forMachines('POST')],
+  [OPENID_PATHS.authorization, forBrowsers(authorize)],
+  [OPENID_PATHS.end_session, forBrowsers(logout)],
+  ...[...DISCOVERY_PATHS, OPENID_PATHS.jwks].map((path) => [path, forMachines('GET', 'HEAD')] as const),
+  [OPENID_PATHS.userinfo, forMachines('GET', 'POST')],
+  [OPENID_PATHS.token, forMachines('POST')],
+  [OPENID_PATHS.revocation, forMachines('POST')],
+  [OPENID_PATHS.introspection, forMachines('POST')],
+  [OPENID_PATHS.device_authorization, forMachines('POST')],
 ]);
 
 async function paramsOf(ctx: Context): Promise<URLSearchParams> {

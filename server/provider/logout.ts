@@ -14,7 +14,8 @@ import { sidOf } from '../identity/openid/sign-ins.ts';
 import { signOut } from '../identity/sessions/sign-out.ts';
 import { isListed, type OpenIdApp, openIdApp } from './open-id-apps.ts';
 import type { ProviderParts } from './parts.ts';
-import { CONFIRM_LOGOUT_PATH } from './paths.ts';
+
+const CONFIRM_LOGOUT_PATH = '/oauth/logout/confirm';
 
 // Not the library's logout, which ends a session of its own and refuses to go on for an unlisted return address.
 

@@ -1,13 +1,12 @@
 import type { Middleware } from 'koa';
 import { notFound } from '../http/errors/problem.ts';
-import { isMachinePath } from '../http/paths.ts';
+import { isMachinePath, OPENID_PATHS } from '../http/paths.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import type { Apps } from '../identity/apps/registry.ts';
 import { createKeyReader } from '../identity/openid/keys.ts';
 import { deviceRoutes } from './device.ts';
 import type { Library } from './library/library.ts';
 import { confirmLogoutRoute } from './logout.ts';
-import { PATHS } from './paths.ts';
 import { startUpkeep } from './upkeep.ts';
 
 export interface OpenIdProvider {
@@ -40,7 +39,8 @@ export async function createProvider(services: Services, router: Routes): Promis
   return {
     async endpoints(ctx, next) {
       const { path } = ctx;
-      if (!isMachinePath(path) && path !== PATHS.authorization && path !== PATHS.end_session) return next();
+      if (!isMachinePath(path) && path !== OPENID_PATHS.authorization && path !== OPENID_PATHS.end_session)
+        return next();
       await services.cache.catchUp();
       if (!isNeeded(services.apps.current))
         throw notFound('No app signs in with OpenID here yet. An admin can add one.');

@@ -185,3 +185,12 @@ test('one sign-in at an app takes two write transactions', async (t) => {
   await photos.userinfo(await photos.signIn(browser));
   t.is(writes, 2);
 });
+
+test('login_hint fills in the address, and signs in nobody else', async (t) => {
+  const { photos, browser, newBrowser } = await startOpenId(t);
+  const stranger = newBrowser();
+  const login = await stranger.open(photos.path({ login_hint: 'root@example.com' }));
+  const form = await stranger.get(/href="(\/login\/password[^"]*)"/.exec(login.text)[1]);
+  t.regex(form.text, /name="email"[^>]* value="root@example.com"/);
+  t.is((await photos.signIn(browser, { login_hint: 'root@example.com' })).claims.email, 'kim@example.com');
+});

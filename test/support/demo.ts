@@ -1,7 +1,10 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { stringify } from 'yaml';
+import { randomSecret } from '../../server/core/secrets.ts';
 import { serve } from '../../server/serve.ts';
+import { startDemoApp } from './demo-app.ts';
 import { startEdge } from './edge.ts';
 import { startEdgeProxy } from './edge-proxy.ts';
 
@@ -17,6 +20,11 @@ const front = await startEdgeProxy(edge, () => server.port, wanted).catch(({ cod
 const folder = mkdtempSync(join(tmpdir(), 'gatehouse-demo-'));
 process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
 const url = `http://localhost:${front.port}`;
+const secret = randomSecret();
+const notes = await startDemoApp(url, secret);
+const notesEntry = { ...notes.settings, oidc: { ...notes.settings.oidc, secret_file: 'notes.secret' } };
+writeFileSync(join(folder, 'notes.secret'), secret);
+writeFileSync(join(folder, 'instance.yaml'), stringify({ apps: [notesEntry] }));
 const server = await serve({
   ...edge.env,
   PORT: '0',
@@ -33,6 +41,7 @@ process.stdout.write(`The demo is listening on ${url}
 
 Open it and type any address: the page stands in for Cloudflare Access, and you arrive signed in.
 alice@example.com is an admin; anyone else is a newcomer.
+Notes, on the dashboard, is an app that signs in with OpenID: ${notes.url}
 Without the edge, as someone who connects directly: http://127.0.0.1:${server.port}
 
 Ctrl-C ends the demo and deletes its data.

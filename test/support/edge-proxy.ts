@@ -38,11 +38,17 @@ export function startEdgeProxy(edge, originPort, port = 0) {
       return redirect(next, await edge.assertionFor(email, { exp: Math.floor(Date.now() / 1000) + 86_400 }));
     }
     const assertion = readCookie(req.headers.cookie, 'CF_Authorization');
-    if (!assertion)
+    // The Bypass that an OpenID app's server needs.
+    const isBypassed = /^\/(connect|\.well-known)\//.test(path);
+    if (!assertion && !isBypassed)
       return res.writeHead(200, { 'content-type': 'text/html', 'cache-control': 'no-store' }).end(loginPage(req.url));
 
     const forwardedFor = [req.headers['x-forwarded-for'] ?? [], req.socket.remoteAddress].flat().join(', ');
-    const headers = { ...req.headers, 'cf-access-jwt-assertion': assertion, 'x-forwarded-for': forwardedFor };
+    const headers = {
+      ...req.headers,
+      ...(!isBypassed && { 'cf-access-jwt-assertion': assertion }),
+      'x-forwarded-for': forwardedFor,
+    };
     const onward = request(
       { host: '127.0.0.1', port: originPort(), method: req.method, path: req.url, headers },
       (reply) => reply.pipe(res.writeHead(reply.statusCode, reply.headers)),

@@ -1,6 +1,9 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { createLocalJWKSet, decodeJwt, jwtVerify } from 'jose';
+import { commit } from '../../server/core/commit.ts';
+import { randomId } from '../../server/core/secrets.ts';
 import { makeSecret } from '../../server/identity/openid/secrets.ts';
+import { beginSignIn } from '../../server/identity/openid/sign-ins.ts';
 import { bearer, send } from './browser.ts';
 import { eventually, listenOnLoopback } from './loopback.ts';
 import { startTeam } from './team.ts';
@@ -144,4 +147,17 @@ export async function startOpenId(t, { photos = {}, oidc = {}, cli = {}, apps = 
     photos: await clientFor('photos', CALLBACK),
     cli: await clientFor('cli', CLI_CALLBACK),
   };
+}
+
+/** A sign-in at some app, for a test that needs only its id. */
+export async function addSignIn(services, principal) {
+  const signIn = {
+    id: randomId(),
+    app: { name: 'photos' },
+    clientId: 'photos',
+    principal,
+    client: { ip: '127.0.0.1' },
+  };
+  await commit(services, {}, (change) => beginSignIn(change, { ...signIn, isOffline: false, granted: {} }));
+  return signIn.id;
 }

@@ -17,7 +17,7 @@ import { endField } from '../../identity/users/fields.ts';
 import { findUser } from '../../identity/users/users.ts';
 import { adminApi } from '../api.ts';
 import { answerAndTell, grantAndTell } from './grants.ts';
-import { newSecret } from './openid-secret.ts';
+import { newSecret } from './openid.ts';
 import { appAt, appProblem, editableAppAt, mustSucceed, problemFromPanel } from './shared.ts';
 
 const appsQuery = z.object(pagingFields(z.string()));

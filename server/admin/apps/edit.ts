@@ -20,6 +20,9 @@ import { effectsOfEdit } from '../../identity/apps/people.ts';
 import { groupChoices, peopleChoices } from '../choices.ts';
 import type { AppValues } from './form.ts';
 import { fieldFor, postedValues, toSettings, valuesOf } from './form.ts';
+import { showWhatToPaste } from './openid.ts';
+import { newOpenIdValues, openIdChanges, withSuggestion } from './openid-form.ts';
+import { kindChoices } from './openid-kinds.ts';
 import { APPS_PATH, appPath, appProblem, editableAppAt, problemFromPanel } from './shared.ts';
 
 const VIEW = 'admin/apps/form';
@@ -61,6 +64,7 @@ function otherChanges(before: AppSettings, after: AppSettings): string[] {
     ...only(oldHeaders, newHeaders).map(
       (header) => `It will no longer get ${header}, and must stop trusting that header.`,
     ),
+    ...openIdChanges(before, after),
     ...(keys.length > 0 ? [`A change to its ${listed(keys)}.`] : []),
   ];
 }
@@ -71,6 +75,7 @@ export function appFormRoutes(router: Routes, services: Services): void {
     const choices = {
       groups: groupChoices(await listGroups(services.db.read, services.apps.current.all)),
       people: await peopleChoices(services),
+      kinds: kindChoices(),
     };
     const about = app && { app: lookOf(services, app), base: appPath(app), version: appVersionOf(app.settings) };
     await renderPage(services, ctx, VIEW, { ...about, choices, maxRules: MAX_RULES, ...locals }, status);
@@ -95,18 +100,23 @@ export function appFormRoutes(router: Routes, services: Services): void {
 
   async function add(ctx: Context, principal: Principal): Promise<void> {
     refuseToken(principal, 'add an app');
-    if (ctx.method !== 'POST') return show(ctx, undefined, { values: {} });
+    if (ctx.method !== 'POST') return show(ctx, undefined, { values: { openid: newOpenIdValues(ctx) } });
     const values = postedValues(ctx);
     const settings = await read(ctx, values);
     if (!settings) return;
-    const outcome = await createApp(services, actorOf(services, ctx.req, principal), settings);
+    const actor = actorOf(services, ctx.req, principal);
+    const outcome = await createApp(services, actor, settings);
     if (!outcome.ok) return showRefusal(ctx, undefined, values, outcome);
+    const added = services.apps.current.byName(settings.name);
+    if (added?.oidc) return showWhatToPaste(services, ctx, actor, added, values.openid.kind);
     redirectWithFlash(ctx, appPath(settings), `${settings.title ?? settings.name} is added, and in force.`);
   }
 
   async function edit(ctx: Context, principal: Principal): Promise<void> {
     const app = await editableAppAt(services, ctx, principal);
-    if (ctx.method !== 'POST') return show(ctx, app, { values: valuesOf(app.settings) });
+    const stored = valuesOf(app.settings);
+    if (ctx.method !== 'POST')
+      return show(ctx, app, { values: { ...stored, openid: withSuggestion(ctx, stored.openid) } });
     const version = appVersionOf(app.settings);
     const values = postedValues(ctx);
     // What was typed stays. Its review then shows what it would undo.

@@ -4,6 +4,8 @@ import type { Allow, AppSettings, Rule } from '../../config/settings.ts';
 import { ROLES } from '../../config/settings.ts';
 import { formField, formList, isTicked } from '../../http/request/input.ts';
 import type { Context } from '../../http/services.ts';
+import { type OpenIdValues, openIdKeys, openIdValuesOf, postedOpenIdValues } from './openid-form.ts';
+import { APP_KINDS } from './openid-kinds.ts';
 
 // An app as its form shows it, and back. The schema alone decides what is valid.
 
@@ -29,6 +31,7 @@ export interface AppValues extends Record<(typeof TEXT_KEYS | typeof LIST_KEYS)[
   /** One `Name: field` on each line. */
   headers: string;
   rules: RuleValues[];
+  openid: OpenIdValues;
 }
 
 function fieldsOf<Key extends string>(keys: readonly Key[], read: (key: Key) => string): Record<Key, string> {
@@ -67,6 +70,7 @@ export function valuesOf(app: AppSettings): AppValues {
       .map((pair) => pair.join(': '))
       .join('\n'),
     rules: app.rules?.map(ruleValuesOf) ?? [],
+    openid: openIdValuesOf(app),
   };
 }
 
@@ -78,6 +82,8 @@ export function postedValues(ctx: Context): AppValues {
   );
   return {
     ...fieldsOf([...TEXT_KEYS, ...LIST_KEYS, 'name', 'who', 'role', 'public', 'headers'], text),
+    name: text('name') || (APP_KINDS.get(text('kind'))?.title ?? ''),
+    openid: postedOpenIdValues(ctx),
     groups: formList(ctx, 'groups'),
     users: formList(ctx, 'users'),
     second_factor: isTicked(ctx, 'second_factor'),
@@ -146,8 +152,15 @@ function slipsIn(values: AppValues, isNew: boolean): Record<string, string> {
 /** The field beside which a problem with this key is shown. */
 export function fieldFor([key, second]: PropertyKey[]): string {
   if (key === 'rules' && second !== undefined) return `rule${String(second)}`;
+  if (key === 'oidc' && second !== undefined) return String(second);
   if (key === 'allow') return second === 'groups' || second === 'users' ? second : 'who';
   return String(key ?? 'form');
+}
+
+/** After `filled`, which would drop `gate: false`. */
+function withOpenId(values: AppValues, { gate: _gate, oidc: _oidc, ...rest }: Record<string, unknown>): object {
+  const { gate, oidc } = openIdKeys(values.openid, String(rest.url));
+  return { ...rest, ...(gate === false && { gate }), ...(oidc && { oidc }) };
 }
 
 /** Keys that the form does not show stay as `before` has them. */
@@ -157,18 +170,21 @@ export function toSettings(
 ): { app: AppSettings } | { errors: Record<string, string> } {
   const paths = values.public.split(/[\r\n]+/).filter((line) => line.trim());
   const { data, error } = appSchema.safeParse(
-    filled({
-      ...(before && toDocument(before)),
-      ...fieldsOf([...TEXT_KEYS, ...LIST_KEYS], (key) => values[key]),
-      ...(!before && nameAndTitle(values)),
-      url: withScheme(values.url, 'https'),
-      upstream: withScheme(values.upstream, 'http'),
-      allow: values.who === 'everyone' ? 'everyone' : (allowOf(values.role, values.groups, values.users) ?? {}),
-      second_factor: values.second_factor,
-      public: paths,
-      headers: values.headers && Object.fromEntries(headerLines(values)),
-      rules: values.rules.length > 0 && values.rules.map(toRule),
-    }),
+    withOpenId(
+      values,
+      filled({
+        ...(before && toDocument(before)),
+        ...fieldsOf([...TEXT_KEYS, ...LIST_KEYS], (key) => values[key]),
+        ...(!before && nameAndTitle(values)),
+        url: withScheme(values.url, 'https'),
+        upstream: withScheme(values.upstream, 'http'),
+        allow: values.who === 'everyone' ? 'everyone' : (allowOf(values.role, values.groups, values.users) ?? {}),
+        second_factor: values.second_factor,
+        public: paths,
+        headers: values.headers && Object.fromEntries(headerLines(values)),
+        rules: values.rules.length > 0 && values.rules.map(toRule),
+      }),
+    ),
   );
   const problems = (error?.issues ?? []).toReversed().map(({ path, message }) => [fieldFor(path), `This ${message}`]);
   const errors = { ...Object.fromEntries(problems), ...slipsIn(values, !before) };

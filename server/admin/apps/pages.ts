@@ -26,6 +26,7 @@ import { describeEntry } from '../audit/wording.ts';
 import { peopleChoices } from '../choices.ts';
 import { appFormRoutes } from './edit.ts';
 import { grantRoutes, grantsToShow, requestsToShow } from './grants.ts';
+import { openIdRoutes, openIdSection } from './openid.ts';
 import { recipeSection } from './recipes.ts';
 import { fileSection } from './reload.ts';
 import type { ShowApp } from './shared.ts';
@@ -68,6 +69,7 @@ export function appPageRoutes(router: Routes, services: Services): void {
     ...lookOf(services, app),
     base: appPath(app),
     source: app.source,
+    hasGate: app.gate !== false,
     admits: allowInWords(app.allow),
     conditions: conditionsInWords(app),
     rules: app.rules?.map(ruleInWords) ?? [],
@@ -99,7 +101,8 @@ export function appPageRoutes(router: Routes, services: Services): void {
       app: summaryOf(app),
       warnings: [...warnings, ...groupWarnings(await listGroups(db.read, [app]), groupsNamedBy(app))],
       upstream,
-      recipes: recipeSection(services, app),
+      recipes: app.gate !== false && recipeSection(services, app),
+      openid: await openIdSection(services, ctx, app),
       people,
       check: await checkSection(services, ctx, app),
       choices: await peopleChoices(services),
@@ -150,6 +153,7 @@ export function appPageRoutes(router: Routes, services: Services): void {
   );
   uploadRoute(router, services, `${APPS_PATH}/:name/icon`, { maxBytes: MAX_IMAGE_BYTES }, changeIcon);
   grantRoutes(router, services, showApp);
+  openIdRoutes(router, services);
 
   confirmedRoute(router, services, 'admin', `${APPS_PATH}/:name/delete`, async (ctx, principal) => {
     const app = await editableAppAt(services, ctx, principal);

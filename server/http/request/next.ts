@@ -1,3 +1,4 @@
+import { OPENID_PATHS } from '../paths.ts';
 import type { Context } from '../services.ts';
 
 export const DEFAULT_NEXT = '/dashboard';
@@ -21,4 +22,10 @@ export function requestedNext(ctx: Context): string | undefined {
 
 export function withNext(path: string, next: string | undefined): string {
   return next === undefined ? path : `${path}?next=${encodeURIComponent(next)}`;
+}
+
+/** The `login_hint` of the OpenID request that a sign-in leads on to. It only fills a field in. */
+export function hintedEmail(next: string | undefined): string | undefined {
+  const url = new URL(next ?? '', BASE);
+  return url.pathname === OPENID_PATHS.authorization ? url.searchParams.get('login_hint')?.slice(0, 254) : undefined;
 }

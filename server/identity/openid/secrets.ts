@@ -16,6 +16,12 @@ export const SECRET_REFUSALS: Record<SecretRefusal, string> = {
   secret_in_file: "This app's secret is in the file that its secret_file names. Change it there.",
 };
 
+/** Undefined for an app whose secret Gatehouse makes. */
+export function whyNoSecret({ oidc }: App): SecretRefusal | undefined {
+  if (!oidc) return 'no_oidc';
+  return oidc.public ? 'public_client' : oidc.secret_file ? 'secret_in_file' : undefined;
+}
+
 /** Replaces the last one. Only its hash is kept, so the caller shows it once. */
 export function makeSecret(
   core: Core,
@@ -24,9 +30,8 @@ export function makeSecret(
 ): Promise<{ ok: true; secret: string } | Refused<SecretRefusal>> {
   return commit(core, actor, async ({ tx, now, audit }) => {
     if (actor.tokenId) return { ok: false, reason: 'token_not_allowed' };
-    if (!app.oidc) return { ok: false, reason: 'no_oidc' };
-    if (app.oidc.public) return { ok: false, reason: 'public_client' };
-    if (app.oidc.secret_file) return { ok: false, reason: 'secret_in_file' };
+    const reason = whyNoSecret(app);
+    if (reason) return { ok: false, reason };
     if (app.id && !(await tx('apps').where({ id: app.id }).first('id'))) return { ok: false, reason: 'not_found' };
     // Letters and digits, which every client sends the same way.
     const secret = randomBytes(32).toString('hex');

@@ -188,6 +188,10 @@ export async function listSignIns(db: Db, now: number, userId: string): Promise<
     });
 }
 
+export function findSignIn(db: Db, userId: string, id: string): Promise<AppSignInRow | undefined> {
+  return db('app_sign_ins').where({ id, user_id: userId }).first();
+}
+
 /** Ends one entry of `listSignIns`. */
 export function signOutOfApp(
   core: Core,

@@ -8,6 +8,7 @@ import { groupWarnings, listGroups } from '../../identity/apps/groups.ts';
 import { readApps } from '../../identity/apps/registry.ts';
 import { appChangesInWords, appliedFile, compareFile } from '../../identity/apps/reload.ts';
 import { type Check, findings } from './check.ts';
+import { checkOpenId } from './openid.ts';
 
 /** A thousand apps at once would run out of file descriptors, and be blamed for it. */
 const AT_ONCE = 50;
@@ -17,6 +18,7 @@ const FAILING = [500, 502, 503, 504];
 async function checkUpstream(app: AppSettings & UpstreamApp): Promise<Check> {
   const { name, upstream, source } = app;
   const { ok, warning, failed } = findings(`app ${name}`);
+  if (app.gate === false) return ok('It signs in with OpenID, and has no gate in front.');
   if (!upstream) return ok('It has no upstream: another proxy serves it.');
   const { probeUpstream } = await import('../../http/upstream.ts');
   const probe = await probeUpstream(app, upstream);
@@ -44,6 +46,7 @@ async function checkUpstream(app: AppSettings & UpstreamApp): Promise<Check> {
 export async function checkApps(settings: Settings, databaseUsable: boolean): Promise<Check[]> {
   let apps: readonly (AppSettings & UpstreamApp)[] = settings.apps.map((app) => ({ ...app, source: 'file' }));
   let others: Check[] = [];
+  let withSecret: string[] | undefined;
   try {
     if (databaseUsable) {
       await inspect(settings, async (knex) => {
@@ -52,6 +55,7 @@ export async function checkApps(settings: Settings, databaseUsable: boolean): Pr
         const applied = await appliedFile(db);
         const unapplied = applied && appChangesInWords(compareFile(settings, applied));
         apps = all;
+        withSecret = await db('client_secrets').pluck('id');
         others = [
           ...off.map(({ name, why }) =>
             findings(`app ${name} (panel)`).warning(
@@ -71,5 +75,9 @@ export async function checkApps(settings: Settings, databaseUsable: boolean): Pr
   } catch (error) {
     others = [findings('apps').failed(`The panel's apps cannot be read: ${causeOf(error)}.`)];
   }
-  return [...(await pLimit(AT_ONCE).map(apps, checkUpstream)), ...others];
+  return [
+    ...(await pLimit(AT_ONCE).map(apps, checkUpstream)),
+    ...(await checkOpenId(settings, apps, withSecret)),
+    ...others,
+  ];
 }

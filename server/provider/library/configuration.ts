@@ -1,9 +1,9 @@
 import type { Configuration, errors, KoaContextWithOIDC } from 'oidc-provider';
 import { MINUTE, SECOND } from '../../core/time.ts';
+import { OPENID_PATHS } from '../../http/paths.ts';
 import type { Services } from '../../http/services.ts';
 import { type KeySet, TOKEN_MS } from '../../identity/openid/keys.ts';
 import { SIGN_IN_MS } from '../../identity/openid/sign-ins.ts';
-import { PATHS } from '../paths.ts';
 import { callOf } from './call.ts';
 import { admission, claims } from './people.ts';
 import { storage } from './storage.ts';
@@ -15,7 +15,7 @@ const OFF = { enabled: false };
 
 const protocol: Part = (services) => ({
   adapter: storage(services),
-  routes: PATHS,
+  routes: OPENID_PATHS,
   responseTypes: ['code'],
   clientAuthMethods: ['client_secret_basic', 'client_secret_post', 'none'],
   enabledJWA: { idTokenSigningAlgValues: ['RS256'] },
@@ -24,7 +24,7 @@ const protocol: Part = (services) => ({
   clientBasedCORS: () => true,
   // Both kinds of logout are our own.
   discovery: {
-    end_session_endpoint: services.settings.serverUrl + PATHS.end_session,
+    end_session_endpoint: services.settings.serverUrl + OPENID_PATHS.end_session,
     backchannel_logout_supported: true,
     backchannel_logout_session_supported: true,
   },

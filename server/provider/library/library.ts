@@ -4,9 +4,9 @@ import { Readable } from 'node:stream';
 import compose from 'koa-compose';
 import { type errors, type KoaContextWithOIDC, Provider } from 'oidc-provider';
 import { commit } from '../../core/commit.ts';
+import { OPENID_PATHS } from '../../http/paths.ts';
 import type { Context, Services } from '../../http/services.ts';
 import type { KeySet } from '../../identity/openid/keys.ts';
-import { PATHS } from '../paths.ts';
 import { type Answer, type Call, callOf, Detour, type Question } from './call.ts';
 import { fitClients } from './clients.ts';
 import { configuration } from './configuration.ts';
@@ -44,7 +44,7 @@ function requestFor(
 ): IncomingMessage {
   const { host, protocol } = new URL(settings.serverUrl);
   const isPost = method === 'POST';
-  const form = path === PATHS.code_verification ? `${params}&xsrf=${FORM_TOKEN}` : String(params);
+  const form = path === OPENID_PATHS.code_verification ? `${params}&xsrf=${FORM_TOKEN}` : String(params);
   // Anything but a form goes on as it came, for the library to read or refuse.
   const isOther = isPost && ctx.is('urlencoded') === false && Boolean(ctx.request.length);
   const body = Buffer.from(isOther ? (ctx.request.rawBody ?? '') : isPost ? form : '');
@@ -91,7 +91,8 @@ export function openLibrary(services: Services, readKeys: () => Promise<KeySet>)
         return {};
       }
       if (call.failure) throw call.failure;
-      const [served] = call.path === PATHS.token && status === 200 ? await Promise.all(call.signIns.values()) : [];
+      const [served] =
+        call.path === OPENID_PATHS.token && status === 200 ? await Promise.all(call.signIns.values()) : [];
       if (call.writes.length > 0) {
         // The app's server fetches the tokens, but it is the person who signs in.
         const actor = served ? { name: served.person.user.email, ip: served.row.address } : { ip: client.ip };

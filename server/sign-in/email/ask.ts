@@ -2,7 +2,7 @@ import { finished } from 'node:stream';
 import { rateLimited } from '../../http/errors/problem.ts';
 import { renderPage, renderRefusal } from '../../http/pages/render.ts';
 import { fieldErrors, formField } from '../../http/request/input.ts';
-import { requestedNext } from '../../http/request/next.ts';
+import { hintedEmail, requestedNext } from '../../http/request/next.ts';
 import type { Routes, Services } from '../../http/services.ts';
 import { LINKS } from '../../identity/links/links.ts';
 import { countLinkRequest, issueRequestedLink, type LinkRequest } from '../../identity/links/requests.ts';
@@ -24,7 +24,10 @@ export function askRoutes(router: Routes, services: Services, mailer: Mailer, pu
     mailer.send(linkMail(services.settings, link.user, purpose, url));
   }
 
-  router.get(ASK_PATHS[purpose], (ctx) => renderPage(services, ctx, VIEW, { purpose, next: requestedNext(ctx) }));
+  router.get(ASK_PATHS[purpose], (ctx) => {
+    const next = requestedNext(ctx);
+    return renderPage(services, ctx, VIEW, { purpose, next, email: hintedEmail(next) });
+  });
 
   router.post(ASK_PATHS[purpose], async (ctx) => {
     const locals = { purpose, next: requestedNext(ctx), email: formField(ctx, 'email') };

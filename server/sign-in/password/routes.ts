@@ -3,7 +3,7 @@ import type { UserRow } from '../../db/tables.ts';
 import { Problem, rateLimited } from '../../http/errors/problem.ts';
 import { renderPage, renderRefusal } from '../../http/pages/render.ts';
 import { formField, jsonInput } from '../../http/request/input.ts';
-import { requestedNext, withNext } from '../../http/request/next.ts';
+import { hintedEmail, requestedNext, withNext } from '../../http/request/next.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { checkPassword } from '../../identity/passwords/passwords.ts';
 import type { Proof } from '../../identity/sessions/sessions.ts';
@@ -28,7 +28,10 @@ export function passwordRoutes(router: Routes, services: Services): void {
     };
   }
 
-  router.get('/login/password', (ctx) => renderPage(services, ctx, VIEW, { next: requestedNext(ctx) }));
+  router.get('/login/password', (ctx) => {
+    const next = requestedNext(ctx);
+    return renderPage(services, ctx, VIEW, { next, email: hintedEmail(next) });
+  });
 
   router.post('/login/password', async (ctx) => {
     refuseBearer(ctx);
