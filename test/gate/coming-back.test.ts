@@ -114,7 +114,6 @@ test("Gatehouse's pages ask Cloudflare not to hide addresses, and a dead app's p
   t.is((await browser.get(`${wiki}/`)).status, 502);
 });
 
-test("an app whose own name ends in a dot does not take Gatehouse's host", async (t) => {
-  const { url } = await startGate(t, { apps: { wiki: { url: 'http://localhost.' } } });
-  t.is((await send(`${url}/login`)).status, 200);
+test("no app's own name ends in a dot, so none can claim another host's spelling", async (t) => {
+  await t.throwsAsync(startGate(t, { apps: { wiki: { url: 'http://localhost.' } } }), { message: /must be an origin/ });
 });

@@ -60,7 +60,6 @@ function indexed(all: App[], off: OffApp[]): Apps {
   const gated = all.filter(({ gate }) => gate !== false);
   const gatedNames = new Map(gated.map((app) => [app.name, app]));
   const hosts = new Map(gated.flatMap((app) => [[app.hostname, app] as const, [new URL(app.url).host, app] as const]));
-  const byHostname = (name: string): App | undefined => hosts.get(name) ?? hosts.get(name.replace(/\.$/, ''));
   // A proxy names Gatehouse the same way in every check.
   let lastStranger: string | undefined;
   return {
@@ -72,7 +71,7 @@ function indexed(all: App[], off: OffApp[]): Apps {
     gatedByName: (name) => gatedNames.get(name ?? ''),
     byHost(host) {
       if (host === undefined || host === lastStranger) return undefined;
-      const app = hosts.get(host) ?? byHostname(host.toLowerCase().replace(/:\d*$/, ''));
+      const app = hosts.get(host) ?? hosts.get(host.toLowerCase().replace(/\.?(:\d*)?$/, ''));
       if (!app) lastStranger = host;
       return app;
     },
