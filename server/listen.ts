@@ -3,6 +3,7 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse, S
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Settings, SettingsError } from './config/settings.ts';
+import { type Connections, capConnections, refuseConnection } from './connections.ts';
 import { hasBody } from './http/request/body.ts';
 
 const MAX_HEADER_BYTES = 64 * 1024;
@@ -19,10 +20,7 @@ function refuseUnreadable(error: NodeJS.ErrnoException, socket: Duplex): void {
   const replying = (socket as Socket & { _httpMessage?: { headersSent: boolean } })._httpMessage?.headersSent;
   if (socket.writableEnded) return;
   if (!socket.writable || replying) return void socket.destroy();
-  const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\nContent-Type: text/plain`;
-  // Closing at once, with bytes unread, would reset the connection before the reply is seen.
-  socket.end(`${head}\r\nContent-Length: ${sentence.length}\r\n\r\n${sentence}`);
-  setTimeout(() => socket.destroy(), 1000).unref();
+  refuseConnection(socket as Socket, `${status} ${STATUS_CODES[status]}`, sentence);
 }
 
 /** Node reads on after an early reply, for as long as the sender cares to trickle. */
@@ -45,7 +43,12 @@ function explainListenError({ code }: NodeJS.ErrnoException, host: string, port:
   );
 }
 
-export async function listen({ host, port }: Pick<Settings, 'host' | 'port'>): Promise<Server> {
+export interface Listener {
+  server: Server;
+  connections: Connections;
+}
+
+export async function listen({ host, port, maxConnections }: Settings): Promise<Listener> {
   const server = createServer({
     // An assertion, its cookie and a few apps' cookies can pass Node's default.
     maxHeaderSize: MAX_HEADER_BYTES,
@@ -59,9 +62,10 @@ export async function listen({ host, port }: Pick<Settings, 'host' | 'port'>): P
   // The size limit bounds them. Under a count, the headers past it would go unchecked.
   server.maxHeadersCount = 0;
   server.on('clientError', refuseUnreadable).on('request', limitLeftoverBody);
+  const connections = capConnections(server, maxConnections);
   await once(server.listen({ port, host, backlog: 2048 }), 'listening').catch((error: NodeJS.ErrnoException) => {
     throw explainListenError(error, host, port);
   });
   // A connection that cannot be accepted, for want of memory or descriptors, must not end the others.
-  return server.on('error', () => undefined);
+  return { server: server.on('error', () => undefined), connections };
 }

@@ -1,4 +1,4 @@
-import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { withPort } from './config/env/network.ts';
 import { loadSettings } from './config/load.ts';
@@ -9,11 +9,13 @@ import { createGate, type Gate } from './gate/gate.ts';
 import { type Instance, openInstance } from './gatehouse.ts';
 import { invalidInput } from './http/errors/problem.ts';
 import { recordStart } from './identity/apps/reload.ts';
-import { listen } from './listen.ts';
+import { type Listener, listen } from './listen.ts';
 import { healthRoutes } from './operations/health.ts';
 import { createMetrics } from './operations/metrics.ts';
 
 const DRAIN_MS = 6000;
+/** Time for the request of a connection that was only just made to arrive. */
+const SILENT_MS = 500;
 /** Koa looks for a host name in any other target, a backslash counting as a slash, and throws where none can answer. */
 const PATH_TARGET = /^\/(?![/\\].*@)/;
 
@@ -24,20 +26,24 @@ export interface RunningServer {
   close(): Promise<void>;
 }
 
-async function drain(server: Server, gate: Gate): Promise<void> {
+/** No other process can take over until this ends, so it waits only for what will end by itself. */
+async function drain({ server, connections }: Listener, gate: Gate): Promise<void> {
   const closed = new Promise((resolve) => server.close(resolve));
-  // Again and again: a request that was in flight may yet leave an idle connection, or become a WebSocket.
+  // Again and again: a request that was in flight may yet leave an idle connection, or become a stream.
   const idle = setInterval(() => {
     server.closeIdleConnections();
-    gate.endWebSockets();
+    gate.endEndlessStreams();
   }, 50);
+  const silent = setTimeout(connections.closeSilent, SILENT_MS);
   const deadline = setTimeout(() => server.closeAllConnections(), DRAIN_MS);
   await closed;
   clearInterval(idle);
+  clearTimeout(silent);
   clearTimeout(deadline);
 }
 
-async function attach(server: Server, loaded: Settings, options: CoreOptions): Promise<RunningServer> {
+async function attach(listener: Listener, loaded: Settings, options: CoreOptions): Promise<RunningServer> {
+  const { server } = listener;
   const { port } = server.address() as AddressInfo;
   const settings = withPort(loaded, port);
   const metrics = settings.metricsToken ? await createMetrics(settings.metricsToken) : undefined;
@@ -56,9 +62,16 @@ async function attach(server: Server, loaded: Settings, options: CoreOptions): P
     else sendFailure(services, res, invalidInput('The request target must be a path.'));
   });
   server.on('error', (err) => services.warnSparingly('accept', { err }, 'cannot accept a connection'));
+  server.on('full', () =>
+    services.warnSparingly(
+      'full',
+      { limit: settings.maxConnections },
+      'refused a connection: MAX_CONNECTIONS are open',
+    ),
+  );
 
   async function close(): Promise<void> {
-    await drain(server, gate);
+    await drain(listener, gate);
     await gate.close();
     await instance.close();
   }
@@ -69,12 +82,13 @@ async function attach(server: Server, loaded: Settings, options: CoreOptions): P
 /** Takes the port first, so that a second server started by mistake touches nothing. */
 export async function serve(env: Environment, options: CoreOptions = {}): Promise<RunningServer> {
   const settings = loadSettings(env);
-  const server = await listen(settings);
+  const listener = await listen(settings);
+  const { server } = listener;
   const early: [IncomingMessage, ServerResponse][] = [];
   const hold = (req: IncomingMessage, res: ServerResponse): void => void early.push([req, res]);
   server.on('request', hold);
   try {
-    const running = await attach(server, settings, options);
+    const running = await attach(listener, settings, options);
     server.off('request', hold);
     for (const [req, res] of early.splice(0)) server.emit('request', req, res);
     return running;

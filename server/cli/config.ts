@@ -40,6 +40,7 @@ export function describeSettings(settings: Settings) {
       tls: mail.tls,
     },
     trusted_proxies: settings.trustedProxies,
+    max_connections: settings.maxConnections,
     metrics_token: settings.metricsToken && MASK,
     log_level: settings.logLevel,
     https_proxy: outboundProxy && maskUrl(outboundProxy.url),

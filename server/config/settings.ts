@@ -122,6 +122,7 @@ export interface Settings {
   mail?: MailSettings;
   /** In the notation of proxy-addr: addresses, CIDR ranges and `loopback`. */
   trustedProxies: string[];
+  maxConnections: number;
   metricsToken?: string;
   logLevel: 'silent' | 'error' | 'warn' | 'info' | 'debug';
   outboundProxy?: { url: string; noProxy?: string };

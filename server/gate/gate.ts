@@ -19,7 +19,8 @@ import { declineUpgrade, isWebSocket, replyOnSocket } from './proxy/web-sockets.
 export interface Gate {
   /** False for a request that is not the gate's. */
   handle(req: IncomingMessage, res: ServerResponse): boolean;
-  endWebSockets(): void;
+  /** Ends the WebSockets and event streams, whose clients connect again by themselves. */
+  endEndlessStreams(): void;
   close(): Promise<void>;
 }
 
@@ -89,7 +90,7 @@ export async function createGate(
 
   return {
     handle,
-    endWebSockets: () => proxy?.endWebSockets(),
+    endEndlessStreams: () => proxy?.endEndlessStreams(),
     close: async () => proxy?.close(),
   };
 }

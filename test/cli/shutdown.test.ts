@@ -76,6 +76,25 @@ test('SIGTERM does not wait for ever for a stream, an unfinished request or a si
   t.is(await exited, 0);
 });
 
+test('SIGTERM closes an event stream and a silent connection while a streamed answer to a POST goes on', async (t) => {
+  const { url, slow, headers, terminate, exited } = await startProxy(t);
+  const beginStream = async (index) =>
+    (await eventually(() => slow[index])).writeHead(200, { 'content-type': 'text/event-stream; charset=utf-8' });
+  const [events, silent] = [await openSocket(t, url), await openSocket(t, url)];
+  events.write(head('GET /slow', headers));
+  (await beginStream(0)).write('data: one\n\n');
+  await events.replies();
+  const answer = send(`${url}/slow`, { method: 'POST', headers });
+  (await beginStream(1)).write('data: begun\n\n');
+
+  await terminate();
+  // Had these waited for the deadline, it would have cut the answer off with them.
+  await Promise.all([events.closed, silent.closed]);
+  slow[1].end('data: done\n\n');
+  t.like(await answer, { status: 200, text: 'data: begun\n\ndata: done\n\n' });
+  t.is(await exited, 0);
+});
+
 test('a WebSocket that opens after SIGTERM, on a connection made before, does not keep the server alive', async (t) => {
   const { url, upstream, headers, terminate, exited } = await startProxy(t);
   new WebSocketServer({ server: upstream.server });

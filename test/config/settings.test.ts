@@ -26,6 +26,7 @@ test('with nothing set, the defaults apply and every extra is off', (t) => {
     configDir: join(cwd, 'config'),
     trustedProxies: ['loopback'],
     logLevel: 'info',
+    maxConnections: 10_000,
     name: 'Gatehouse',
     allowedDomains: [],
     requireSecondFactor: 'nobody',

@@ -3,7 +3,7 @@ import type { Settings } from '../settings.ts';
 import { host, httpUrl, isIpRange, listOf, origin, parsed, quote, wholeNumber } from '../values.ts';
 import type { Variables } from './variables.ts';
 
-type Network = Pick<Settings, 'host' | 'port' | 'serverUrl' | 'trustedProxies' | 'outboundProxy'>;
+type Network = Pick<Settings, 'host' | 'port' | 'serverUrl' | 'trustedProxies' | 'maxConnections' | 'outboundProxy'>;
 
 const NAMED_RANGES = ['loopback', 'linklocal', 'uniquelocal'];
 
@@ -39,6 +39,7 @@ export function readNetwork(variables: Variables): Network {
     port,
     serverUrl: variables.read('SERVER_URL', origin) ?? defaultServerUrl(port),
     trustedProxies: variables.read('TRUSTED_PROXIES', listOf(ipRange)) ?? ['loopback'],
+    maxConnections: variables.read('MAX_CONNECTIONS', wholeNumber(1, 1_000_000)) ?? 10_000,
     outboundProxy: url ? { url, ...(noProxy && { noProxy }) } : undefined,
   };
 }

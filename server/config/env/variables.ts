@@ -42,6 +42,7 @@ export const VARIABLES = {
   SMTP_TLS: 'plain',
   SENDGRID_API_KEY: 'password',
   TRUSTED_PROXIES: 'plain',
+  MAX_CONNECTIONS: 'plain',
   METRICS_TOKEN: 'token',
   LOG_LEVEL: 'plain',
   HTTPS_PROXY: 'token',

@@ -10,7 +10,8 @@ import { accessFor } from '../check/question.ts';
 export interface OpenStream {
   request: AppRequest;
   permit: Permit;
-  isWebSocket: boolean;
+  /** A WebSocket, or an event stream that a GET opened. One that answers a POST is a request in flight. */
+  isEndless: boolean;
   end(): void;
 }
 

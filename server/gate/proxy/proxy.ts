@@ -25,7 +25,7 @@ export interface AppProxy {
   webSocket(request: AppRequest, res: ServerResponse): void;
   /** Lets the connections of apps that are gone or changed finish what they carry, and close. */
   retireAllBut(apps: Apps): void;
-  endWebSockets(): void;
+  endEndlessStreams(): void;
   close(): Promise<void>;
 }
 
@@ -85,8 +85,8 @@ export function createProxy(parts: GateParts): AppProxy {
         pool.close().catch(() => undefined);
       }
     },
-    endWebSockets() {
-      for (const stream of streams.all) if (stream.isWebSocket) stream.end();
+    endEndlessStreams() {
+      for (const stream of streams.all) if (stream.isEndless) stream.end();
     },
     async close() {
       streams.close();

@@ -15,6 +15,7 @@ import type { OpenStream } from './open-streams.ts';
 
 type Controller = Dispatcher.DispatchController;
 
+const EVENT_STREAM = /^text\/event-stream\s*(;|$)/i;
 const CONNECTION_LOST = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 /** A proxy in front may merge trailers into the head, where these would overrule what was settled there. */
 const NEVER_A_TRAILER =
@@ -31,7 +32,7 @@ function withPublicLocation({ url, upstream_host }: App, headers: IncomingHttpHe
 export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   readonly request: AppRequest;
   readonly permit: Permit;
-  isWebSocket = false;
+  isEndless = false;
   readonly #services: Services;
   readonly #res: ServerResponse;
   readonly #owner: CookieOwner;
@@ -74,6 +75,7 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
   onResponseStart(_controller: Controller, status: number, headers: IncomingHttpHeaders): void {
     if (status < 200) return;
     this.#res.writeHead(status, this.#forVisitor(withPublicLocation(this.request.app, headers)));
+    this.isEndless = this.request.method === 'GET' && EVENT_STREAM.test(String(headers['content-type']));
     // These have no body, but may name a length that undici would then miss.
     if (status === 204 || status === 304 || this.permit === PREFLIGHT) this.onResponseEnd();
     // An event stream may be silent for long, and its visitor is waiting to hear that it is open.
@@ -116,7 +118,7 @@ export class Relay implements Dispatcher.DispatchHandler, OpenStream {
       return;
     }
     this.#settled = true;
-    this.isWebSocket = true;
+    this.isEndless = true;
     pipeline(socket, upstream, socket, () => {
       socket.destroy();
       upstream.destroy();
