@@ -8,6 +8,7 @@ import { guarded, refuseToken } from '../http/guards/guards.ts';
 import { actorOf, identify } from '../http/guards/visitor.ts';
 import { renderPage } from '../http/pages/render.ts';
 import { ACCESS_LOGOUT_PATH } from '../http/paths.ts';
+import { bearerToken } from '../http/request/bearer.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { recordFailure } from '../identity/openid/failures.ts';
 import { sidOf } from '../identity/openid/sign-ins.ts';
@@ -69,6 +70,8 @@ async function leave(
 ): Promise<void> {
   if (principal) {
     await signOut(services, actorOf(services, ctx.req, principal), principal);
+  }
+  if (principal && bearerToken(ctx.req) === undefined) {
     clearSessionCookie(services, ctx);
     browserState(ctx).pending = undefined;
   }

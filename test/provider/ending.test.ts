@@ -214,3 +214,29 @@ test('signing out of an app leaves Access too, and the same assertion does not s
   t.is(answerIn(await browser.get(photos.path({ prompt: 'none' }))).error, 'login_required');
   t.regex((await browser.open(photos.path())).url, /\/login\?next=/);
 });
+
+test('a token that was refused stays dead when access comes straight back', async (t) => {
+  const { photos, browser, db, kim, receiver } = await startOpenId(t, { photos: { allow: { groups: ['family'] } } });
+  const tokens = await photos.signIn(browser);
+  // Unannounced, so that only the refusal itself can end the sign-in.
+  const setGroups = (groups) =>
+    db('users')
+      .where({ id: kim.id })
+      .update({ groups: JSON.stringify(groups) });
+  await setGroups([]);
+  t.is((await photos.refresh(tokens)).status, 400);
+  await setGroups(['family']);
+  await isDead(t, photos, tokens);
+  await receiver.logoutOf(tokens);
+});
+
+test('a password reset ends an offline sign-in', async (t) => {
+  const { photos, browser, confirm, kim, newBrowser } = await startOpenId(t);
+  const tokens = await photos.signIn(browser, OFFLINE);
+  const [link] = /\/login\/reset\/confirm\?token=\w+/.exec(
+    (await confirm(`/admin/users/${kim.id}/password-link`)).text,
+  );
+  const elsewhere = newBrowser();
+  await elsewhere.submit(await elsewhere.get(link), { password: 'quiet meadow copper 77' });
+  await isDead(t, photos, tokens);
+});

@@ -31,11 +31,11 @@ export interface AppKind {
 
 const ENVIRONMENT = 'Add these to its environment, and restart it.';
 
-function forge(title: string): AppKind {
+function forge(title: string, username: string): AppKind {
   return {
     title,
     redirects: ['/user/oauth2/gatehouse/callback'],
-    where: `Run this as the user that ${title} runs as, and restart it.`,
+    where: `Run this as the user that ${title} runs as. For it to make people's accounts, set ENABLE_AUTO_REGISTRATION = true and USERNAME = ${username} under [oauth2_client] in app.ini. Then restart it.`,
     settings: (v) => [
       `${title.toLowerCase()} admin auth add-oauth --name gatehouse --provider openidConnect \\`,
       `  --key ${v.id} --secret ${v.secret} \\`,
@@ -125,8 +125,8 @@ export const APP_KINDS = new Map<string, AppKind>(
         '    insecureEnableGroups: true',
       ],
     },
-    forgejo: forge('Forgejo'),
-    gitea: forge('Gitea'),
+    forgejo: forge('Forgejo', 'nickname'),
+    gitea: { ...forge('Gitea', 'preferred_username'), wasRun: true },
     grafana: {
       title: 'Grafana',
       redirects: ['/login/generic_oauth'],
@@ -227,8 +227,9 @@ export const APP_KINDS = new Map<string, AppKind>(
     'oauth2-proxy': {
       title: 'oauth2-proxy',
       redirects: ['/oauth2/callback'],
+      wasRun: true,
       refreshes: true,
-      where: `${ENVIRONMENT} Without the last line, it goes on admitting someone for seven days after they have lost access.`,
+      where: `Add these to its environment, beside its own cookie secret, and restart it. Without the last line, it goes on admitting someone for seven days after they have lost access.`,
       settings: (v) => [
         'OAUTH2_PROXY_PROVIDER=oidc',
         `OAUTH2_PROXY_OIDC_ISSUER_URL=${v.issuer}`,

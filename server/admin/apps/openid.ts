@@ -33,7 +33,7 @@ function removalInWords({ gate, oidc }: App, refreshes: boolean): string {
   if (gate !== false) return 'At their next request, since the gate stands in front of it too.';
   if (oidc?.backchannel_logout_uri) return 'Within seconds: Gatehouse tells the app, and tries again while it is down.';
   return refreshes
-    ? 'Within an hour, when the app next refreshes its tokens.'
+    ? 'Within an hour, when its tokens run out and it cannot refresh them.'
     : "They cannot sign in again, but stay in until the app's own session ends, which may take days or weeks.";
 }
 

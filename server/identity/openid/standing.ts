@@ -39,7 +39,11 @@ export async function liveSignIn(core: CoreWithApps, id: string): Promise<LiveSi
   const row = await core.db.read('app_sign_ins').where({ id, revoked_at: null }).where('expires_at', '>', now).first();
   const app = core.apps.current.byName(row?.app);
   const person = row && app && (await holderOf(core, row));
-  return person && decideAgain(app, person, row, now).allowed ? { row, app, person } : undefined;
+  if (!person) return undefined;
+  if (decideAgain(app, person, row, now).allowed) return { row, app, person };
+  // A token that was refused once must not work again, however soon access comes back.
+  await endLostSignIns(core, row.user_id);
+  return undefined;
 }
 
 /** An app that this process does not know is left alone: another replica may have started with a newer file. */
