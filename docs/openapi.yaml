@@ -1133,6 +1133,7 @@ components:
         upstream_host: { type: string }
         upstream_certificate: { type: string }
         headers: { type: object, additionalProperties: { enum: [id, email, username, name, role, groups] } }
+        mcp: { type: string }
         cors_origins: { $ref: "#/components/schemas/Strings" }
         allow: { $ref: "#/components/schemas/Allow" }
         second_factor: { type: boolean }
@@ -1245,6 +1246,8 @@ components:
         - app.opened
         - app.signed_out
         - app.secret_made
+        - client.connected
+        - client.disconnected
         - apps.reloaded
         - keys.rotated
         - grant.given

@@ -1,6 +1,7 @@
 import { accountRoutes } from './account/account.ts';
 import { dashboardRoutes } from './account/dashboard.ts';
 import { secondFactorAccountRoutes } from './account/factors/routes.ts';
+import { ownMcpClientRoutes } from './account/mcp-clients.ts';
 import { requestRoutes } from './account/request.ts';
 import { tokenApiRoutes } from './account/tokens/api.ts';
 import { tokenPageRoutes } from './account/tokens/pages.ts';
@@ -10,6 +11,7 @@ import { appsApiRoutes } from './admin/apps/api.ts';
 import { appPageRoutes } from './admin/apps/pages.ts';
 import { reloadRoutes } from './admin/apps/reload.ts';
 import { upstreamRoutes } from './admin/apps/upstream.ts';
+import { mcpClientRoutes } from './admin/people/mcp-clients.ts';
 import { adminRoutes } from './admin/routes.ts';
 import { serviceAccountApiRoutes } from './admin/service-accounts/api.ts';
 import { serviceAccountPageRoutes } from './admin/service-accounts/pages.ts';
@@ -59,6 +61,8 @@ const SERVER_FEATURES: typeof FEATURES = [
   accessGridRoutes,
   serviceAccountPageRoutes,
   serviceAccountApiRoutes,
+  ownMcpClientRoutes,
+  mcpClientRoutes,
 ];
 
 export function createRouter(services: Services, access: Access | undefined): Routes {

@@ -7,6 +7,7 @@ import { addPasskey } from './support/authenticator.ts';
 import { bearer, wordsOf } from './support/browser.ts';
 import { METRICS_TOKEN, startWithEveryFeature } from './support/every-feature.ts';
 import { PASSWORD } from './support/gatehouse.ts';
+import { addConnection } from './support/mcp.ts';
 import { addSignIn } from './support/openid.ts';
 import { ROUTE_ACCESS, registeredRoutes } from './support/route-access.ts';
 import { withServiceAccount } from './support/service-accounts.ts';
@@ -80,6 +81,8 @@ async function startWalk(t, role, start = startWithEveryFeature) {
     const withId = (id) => path.replace(':id', id);
     if (!path.includes(':')) return path;
     if (path.includes('/service-accounts/')) return withServiceAccount(services, path);
+    if (path.includes('/mcp-clients/'))
+      return withId(alice.id).replace(':connection', await addConnection(services, await newSession()));
     if (path.startsWith('/account/sessions/')) return withId((await newSession()).credentialId);
     if (path.startsWith('/account/apps/')) return withId(await addSignIn(services, await newSession()));
     if (path.startsWith('/account/passkeys/')) return withId((await db('passkeys').first()).id);

@@ -21,6 +21,7 @@ import { findUser } from '../identity/users/users.ts';
 import { securityMail } from '../mail/messages.ts';
 import { ownSignInRoutes, ownSignIns } from './apps.ts';
 import { secondFactorSection } from './factors/routes.ts';
+import { ownMcpClients } from './mcp-clients.ts';
 import { ownProviderRoutes } from './providers.ts';
 import { ownSessionRoutes } from './sessions.ts';
 
@@ -50,6 +51,7 @@ export function accountRoutes(router: Routes, services: Services): void {
       values: { name },
       sessions: await listSessions(services, id, { limit: DEFAULT_LIMIT }),
       appSignIns: await ownSignIns(services, id),
+      ...(await ownMcpClients(services, id)),
       tokenCount: await liveTokenCount(services, id),
       providers: await providerLinksOf(services.db.read, id),
       secondFactors: await secondFactorSection(services, principal),

@@ -90,6 +90,8 @@ export interface AppSettings extends Conditions {
   headers?: Record<string, IdentityField>;
   /** The origins whose pages may call this app. */
   cors_origins?: string[];
+  /** The path of its MCP endpoint. */
+  mcp?: string;
   /** Absent admits everyone who is signed in and is no guest. */
   allow?: Allow;
   /** Decoded paths that start with `/` and, but for `/` itself, do not end with one. */

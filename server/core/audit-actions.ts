@@ -33,6 +33,8 @@ export const AUDIT_ACTIONS = [
   'app.opened',
   'app.signed_out',
   'app.secret_made',
+  'client.connected',
+  'client.disconnected',
   'apps.reloaded',
   'keys.rotated',
   'grant.given',

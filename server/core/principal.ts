@@ -8,6 +8,8 @@ export interface Principal {
   readonly method: Method;
   /** The session's id or, for the method `token`, the personal token's. */
   readonly credentialId: string;
+  /** The token is an MCP client's, and `credentialId` its sign-in's. Only the gate meets one. */
+  readonly isMcpClient?: true;
   /** When the person last proved who they are: for Access, when the assertion was issued. */
   readonly authenticatedAt: number;
   readonly expiresAt: number;

@@ -20,6 +20,7 @@ const EXPIRING = [
   'grants',
   'oauth_tokens',
   'app_sign_ins',
+  'mcp_clients',
   'openid_keys',
   'openid_failures',
   'pending_logouts',

@@ -324,7 +324,25 @@ export interface OpenIdFailureRow {
   expires_at: number;
 }
 
+export interface McpClientRow {
+  /** Its `client_id`: one that was given out at registration, or the address of its metadata document. */
+  id: string;
+  /** What it calls itself. */
+  name: string;
+  /** A JSON array. */
+  redirect_uris: string;
+  secret_hash: string | null;
+  /** Where it registered from, until it is approved. */
+  network: string | null;
+  /** When a person was first asked about it. */
+  shown_at: number | null;
+  approved_at: number | null;
+  created_at: number;
+  expires_at: number;
+}
+
 export interface Tables {
+  mcp_clients: McpClientRow;
   app_sign_ins: AppSignInRow;
   oauth_tokens: OAuthTokenRow;
   client_secrets: ClientSecretRow;

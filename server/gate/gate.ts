@@ -14,6 +14,7 @@ import { handOffRoutes } from './hand-off/hand-off.ts';
 import { createAppPages } from './hand-off/routes.ts';
 import type { AppProxy } from './proxy/proxy.ts';
 import { declineUpgrade, isWebSocket, replyOnSocket } from './proxy/web-sockets.ts';
+import { asksForMetadata, sendMetadata } from './resource-metadata.ts';
 
 /** Plain `node:http` handlers beside Koa, since they run for every request of every app. */
 export interface Gate {
@@ -46,7 +47,8 @@ export async function createGate(
   function atApp(app: App, req: IncomingMessage, res: ServerResponse, how: 'request' | 'webSocket'): void {
     const request = { app, method: req.method ?? '', uri: req.url ?? '', req };
     if (!request.uri.startsWith('/')) throw invalidInput('The request target must be a path.');
-    if (request.uri.startsWith(GATE_PATH))
+    if (asksForMetadata(request)) sendMetadata(services, request, res);
+    else if (request.uri.startsWith(GATE_PATH))
       appPages(request, res).catch((error: unknown) => sendFailure(services, res, error));
     else if (proxy && app.upstream) proxy[how](request, res);
     // Never Gatehouse's own pages: a proxy that sent its check to the wrong path would take their 200 as leave.

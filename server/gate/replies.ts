@@ -14,6 +14,7 @@ import { corsHeaders } from './check/cors.ts';
 import type { AppRequest } from './check/credentials.ts';
 import type { Denial } from './check/decide.ts';
 import { EDGE_CACHE_HEADER } from './check/identity-headers.ts';
+import { mcpChallenge } from './check/mcp.ts';
 import { CLEAR_STORAGE } from './check/person.ts';
 
 export const HTML = 'text/html; charset=utf-8';
@@ -99,14 +100,15 @@ export function startUrl(app: App, next: string, stepUp = false): string {
   return `${gateUrl(app, 'start', next)}${stepUp ? '&step_up=1' : ''}`;
 }
 
-function explain(services: Services, { app, req }: AppRequest, denial: Denial): [Problem, PageLink[]] {
+function explain(services: Services, request: AppRequest, denial: Denial): [Problem, PageLink[]] {
+  const { app, req } = request;
   const { serverUrl } = services.settings;
   const elsewhere = [
     { label: 'See your apps', href: `${serverUrl}/dashboard` },
     { label: 'Sign out', href: gateUrl(app, 'logout') },
   ];
   // One header for both, since nginx passes on only the first.
-  const challenge = {
+  const challenge = mcpChallenge(request, denial.decision === 'bad_token') ?? {
     'WWW-Authenticate': takesBasicChallenge(req.headers) ? `Basic realm="${app.name}", Bearer` : 'Bearer',
   };
   switch (denial.decision) {

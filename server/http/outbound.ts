@@ -17,6 +17,8 @@ export interface Outbound {
     url: string,
     request: OutboundRequest,
   ): Promise<{ status: number; headers: Dispatcher.ResponseData['headers']; text: string }>;
+  /** For a stranger's address. The caller brings its own guard and limits, which a proxy in between would blind. */
+  fetchAsGiven: typeof fetch;
   /** Loads the HTTP client, so that the first call's deadline is not spent on that. It calls nobody. */
   prepare(): Promise<unknown>;
   close(): Promise<void>;
@@ -50,6 +52,7 @@ export function createOutbound(settings: Pick<Settings, 'outboundProxy'>): Outbo
   return {
     // undici heeds the signal only once it has a connection.
     request: (url, request) => Promise.race([send(url, request), rejectOnAbort(request.signal)]),
+    fetchAsGiven: (url, options) => fetch(url, options),
     prepare,
     async close() {
       await (await dispatcher)?.destroy();

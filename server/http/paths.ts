@@ -59,4 +59,12 @@ export const OPENID_PATHS = {
   revocation: '/connect/revoke',
   introspection: '/connect/introspect',
   device_authorization: '/connect/device',
+  registration: '/connect/register',
 };
+
+/** Takes a person's answer about an MCP client. */
+export const CONSENT_PATH = '/oauth/consent';
+/** On the host of an app with `mcp`. */
+export const RESOURCE_METADATA_PATH = '/.well-known/oauth-protected-resource';
+/** The same document, for a proxy that brings only `GATE_PATH` to the gate. */
+export const GATE_METADATA_PATH = `${GATE_PATH}oauth-protected-resource`;

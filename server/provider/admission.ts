@@ -3,15 +3,21 @@ import { Problem } from '../http/errors/problem.ts';
 import { renderErrorPage } from '../http/pages/templates.ts';
 import { requestAccessPath } from '../http/paths.ts';
 import type { Context, Services } from '../http/services.ts';
-import { decideAccess } from '../identity/apps/access.ts';
+import { type AccessQuestion, decideAccess } from '../identity/apps/access.ts';
 import type { App } from '../identity/apps/app.ts';
 
 export type Admission = 'admitted' | 'second_factor' | 'network' | 'not_admitted';
 
 /** Decides as the gate does, and records a refusal. Being asked for a second factor is none yet. */
-export function admit(services: Services, ctx: Context, app: App, principal: Principal): Admission {
+export function admit(
+  services: Services,
+  ctx: Context,
+  app: App,
+  principal: Principal,
+  where?: Pick<AccessQuestion, 'uri' | 'methods'>,
+): Admission {
   const { ip } = services.clientOf(ctx.req);
-  const question = { now: services.clock(), ip, secondFactor: principal.hasShownSecondFactor };
+  const question = { ...where, now: services.clock(), ip, secondFactor: principal.hasShownSecondFactor };
   const decision = decideAccess(app, principal, question);
   if (decision.allowed) return 'admitted';
   if (decision.reason === 'second_factor') return 'second_factor';

@@ -6,9 +6,9 @@ import { OPENID_PATHS, stepUpPath } from '../http/paths.ts';
 import { formField, queryParam } from '../http/request/input.ts';
 import type { Context, Routes, Services } from '../http/services.ts';
 import { limitGuess } from '../identity/limits/guesses.ts';
+import { findByUserCode } from '../identity/openid/tokens.ts';
 import { admit, showRefusal } from './admission.ts';
 import type { Library } from './library/library.ts';
-import { findByUserCode } from './library/tokens.ts';
 import { type OpenIdApp, openIdApp } from './open-id-apps.ts';
 
 const PATH = OPENID_PATHS.code_verification;

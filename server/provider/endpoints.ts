@@ -3,9 +3,9 @@ import { DISCOVERY_PATHS, isMachinePath, OPENID_PATHS } from '../http/paths.ts';
 import { MAX_BODY_BYTES, readPlainBody } from '../http/request/body.ts';
 import { MAX_NEXT_LENGTH } from '../http/request/next.ts';
 import type { Context } from '../http/services.ts';
-import { authorize } from './authorize.ts';
-import { connect } from './connect.ts';
 import { logout } from './logout.ts';
+import { authorizeAnyClient, connectAnyClient } from './mcp/endpoints.ts';
+import { register } from './mcp/register.ts';
 import type { ProviderParts } from './parts.ts';
 
 const BODY_TIMEOUT_MS = 30_000;
@@ -33,11 +33,14 @@ function forBrowsers(handle: Endpoint['handle']): Endpoint {
   };
 }
 
-const forMachines = (...methods: string[]): Endpoint => ({ methods: [...methods, 'OPTIONS'], handle: connect });
+const forMachines = (...methods: string[]): Endpoint => ({
+  methods: [...methods, 'OPTIONS'],
+  handle: connectAnyClient,
+});
 
 /** Nothing else of the library can be reached from outside. */
 export const ENDPOINTS = new Map<string, Endpoint>([
-  [OPENID_PATHS.authorization, forBrowsers(authorize)],
+  [OPENID_PATHS.authorization, forBrowsers(authorizeAnyClient)],
   [OPENID_PATHS.end_session, forBrowsers(logout)],
   ...[...DISCOVERY_PATHS, OPENID_PATHS.jwks].map((path) => [path, forMachines('GET', 'HEAD')] as const),
   [OPENID_PATHS.userinfo, forMachines('GET', 'POST')],
@@ -45,6 +48,7 @@ export const ENDPOINTS = new Map<string, Endpoint>([
   [OPENID_PATHS.revocation, forMachines('POST')],
   [OPENID_PATHS.introspection, forMachines('POST')],
   [OPENID_PATHS.device_authorization, forMachines('POST')],
+  [OPENID_PATHS.registration, { ...forMachines('POST'), handle: register }],
 ]);
 
 async function paramsOf(ctx: Context): Promise<URLSearchParams> {

@@ -7,6 +7,7 @@ import { createKeyReader } from '../identity/openid/keys.ts';
 import { deviceRoutes } from './device.ts';
 import type { Library } from './library/library.ts';
 import { confirmLogoutRoute } from './logout.ts';
+import { consentRoute } from './mcp/routes.ts';
 import { startUpkeep } from './upkeep.ts';
 
 export interface OpenIdProvider {
@@ -16,7 +17,7 @@ export interface OpenIdProvider {
 }
 
 function isNeeded({ all }: Apps): boolean {
-  return all.some(({ oidc }) => oidc);
+  return all.some(({ oidc, mcp }) => oidc || mcp);
 }
 
 /** Adds the provider's own forms to `router`. The library is loaded by the first request that an app makes of it. */
@@ -27,6 +28,7 @@ export async function createProvider(services: Services, router: Routes): Promis
     (loading ??= import('./library/library.ts').then(({ openLibrary }) => openLibrary(services, keys)));
 
   deviceRoutes(router, services, library);
+  consentRoute(router, services, library);
   confirmLogoutRoute(router, services);
 
   // The last app may be gone while its logouts are still to be sent.

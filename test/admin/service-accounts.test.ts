@@ -12,7 +12,9 @@ import { mailExpiryNotices } from '../../server/mail/expiring-tokens.ts';
 import { startGate } from '../support/apps.ts';
 import { bearer, send, wordsOf } from '../support/browser.ts';
 import { DAY, MINUTE, PASSWORD, startGatehouse } from '../support/gatehouse.ts';
+import { previewImport } from '../support/imports.ts';
 import { startMailbox } from '../support/mailbox.ts';
+import { runCommand } from '../support/process.ts';
 import { linkTo } from '../support/team.ts';
 import { addTotp } from '../support/totp.ts';
 
@@ -131,6 +133,36 @@ test('no way in makes or claims an address at service.invalid', async (t) => {
   );
   t.deepEqual(await emails(), ['ci@service.invalid', 'root@example.com']);
   t.deepEqual(await db('provider_accounts'), []);
+});
+
+test('no import or change of address claims one at service.invalid, or moves a service account', async (t) => {
+  const { admin, addUser, bot, env, emails } = await startWithBot(t);
+  const ada = await addUser('ada@example.com');
+  const form = await admin.get(`/admin/users/${ada.id}/address`);
+  const refusal = /kept for service accounts/;
+  for (const email of KEPT) {
+    t.regex(wordsOf(await previewImport(admin, `email\n${email}\n`)), refusal, email);
+    t.regex(wordsOf(await admin.submit(form, { email })), refusal, email);
+    t.regex((await admin.api('PATCH', `/api/users/${ada.id}`, { email })).json.detail, refusal, email);
+  }
+  t.notRegex(wordsOf(await previewImport(admin, 'email\nnew\n', { domain: 'service.invalid' })), /new@service/);
+  t.is((await admin.api('PATCH', `/api/users/${bot.id}`, { email: 'bot@example.com' })).status, 404);
+  t.is((await admin.get(`/admin/users/${bot.id}/address`)).status, 404);
+  const setEmail = (...args) => runCommand(t, ['users', 'set-email', ...args], { env });
+  t.regex((await setEmail(ada.email, 'new@service.invalid')).stderr, refusal);
+  t.is((await setEmail(bot.email, 'bot@example.com')).code, 1);
+  t.deepEqual(await emails(), ['ada@example.com', 'ci@service.invalid', 'root@example.com']);
+});
+
+test("a service account's groups are picked, and it has its own row in the access grid", async (t) => {
+  const { admin, bot } = await startWithBot(t, { apps: { ops: { allow: { groups: ['deploy'] } } } });
+  const path = `/admin/service-accounts/${bot.id}`;
+  for (const page of ['/admin/service-accounts', path])
+    t.regex((await admin.get(page)).text, /type="checkbox" name="groups" value="deploy"/);
+  await admin.submit(await admin.get(path), { groups: ['deploy', 'one, two'] }, { action: path });
+  await admin.submit(await admin.get(path), { name: 'Builds' }, { action: path });
+  t.like((await admin.api('GET', `${API}/${bot.id}`)).json, { name: 'Builds', groups: ['deploy', 'one', 'two'] });
+  t.regex(wordsOf(await admin.get('/admin/access')), /ci@service\.invalid/);
 });
 
 test('setup makes no admin of a service account', async (t) => {

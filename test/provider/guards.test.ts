@@ -187,6 +187,7 @@ test('each endpoint of the provider refuses a stranger with nothing to show, and
     '/.well-known/openid-configuration': 200,
     '/.well-known/oauth-authorization-server': 200,
     '/connect/keys': 200,
+    '/connect/register': 404,
     '/oauth/authorize': 400,
     '/oauth/logout': 302,
     '/connect/userinfo': 401,

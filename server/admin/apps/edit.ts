@@ -17,6 +17,7 @@ import { appVersionOf, createApp, replaceApp } from '../../identity/apps/changes
 import { allowInWords, conditionsInWords, ruleInWords } from '../../identity/apps/explain.ts';
 import { groupsNamedBy, groupWarnings, listGroups } from '../../identity/apps/groups.ts';
 import { effectsOfEdit } from '../../identity/apps/people.ts';
+import { resourceOf } from '../../identity/mcp/resources.ts';
 import { groupChoices, peopleChoices } from '../choices.ts';
 import type { AppValues } from './form.ts';
 import { fieldFor, postedValues, toSettings, valuesOf } from './form.ts';
@@ -35,11 +36,12 @@ function otherChanges(before: AppSettings, after: AppSettings): string[] {
   const [oldHeaders = [], newHeaders = []] = [before, after].map(({ headers = {} }) =>
     Object.entries(headers).map(([name, field]) => `each person's ${field} in ${name}`),
   );
+  const [oldMcp, mcp] = [resourceOf(before), resourceOf(after)];
   const [oldConditions, conditions] = [before, after].map(conditionsInWords);
   const [old = {}, now = {}] = [before, after].map(toDocument);
   const keys = Object.keys({ ...old, ...now }).filter(
     (key) =>
-      !['allow', 'public', 'rules', 'networks', 'second_factor', 'headers', 'cors_origins'].includes(key) &&
+      !['allow', 'public', 'rules', 'networks', 'second_factor', 'headers', 'cors_origins', 'mcp'].includes(key) &&
       !isDeepStrictEqual(old[key], now[key]),
   );
   return [
@@ -65,6 +67,8 @@ function otherChanges(before: AppSettings, after: AppSettings): string[] {
       (header) => `It will no longer get ${header}, and must stop trusting that header.`,
     ),
     ...openIdChanges(before, after),
+    ...(oldMcp && oldMcp !== mcp ? [`Every MCP client of ${oldMcp} will be disconnected.`] : []),
+    ...(mcp && oldMcp !== mcp ? [`People will be able to let an MCP client use ${mcp} as them.`] : []),
     ...(keys.length > 0 ? [`A change to its ${listed(keys)}.`] : []),
   ];
 }

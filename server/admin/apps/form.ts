@@ -10,7 +10,7 @@ import { APP_KINDS } from './openid-kinds.ts';
 // An app as its form shows it, and back. The schema alone decides what is valid.
 
 /** Keys that are one text field of the same name. */
-const TEXT_KEYS = ['title', 'description', 'url', 'upstream', 'upstream_host', 'upstream_certificate'] as const;
+const TEXT_KEYS = ['title', 'description', 'url', 'upstream', 'upstream_host', 'upstream_certificate', 'mcp'] as const;
 /** Keys that are one text field holding a list. */
 const LIST_KEYS = ['networks', 'cors_origins', 'cloudflare_aud'] as const;
 const RULE_FIELDS = ['path', 'methods', 'role', 'groups', 'users', 'networks', 'second_factor'] as const;

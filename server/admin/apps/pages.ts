@@ -26,6 +26,7 @@ import { describeEntry } from '../audit/wording.ts';
 import { peopleChoices } from '../choices.ts';
 import { appFormRoutes } from './edit.ts';
 import { grantRoutes, grantsToShow, requestsToShow } from './grants.ts';
+import { mcpSection } from './mcp.ts';
 import { openIdRoutes, openIdSection } from './openid.ts';
 import { recipeSection } from './recipes.ts';
 import { fileSection } from './reload.ts';
@@ -103,6 +104,7 @@ export function appPageRoutes(router: Routes, services: Services): void {
       upstream,
       recipes: app.gate !== false && recipeSection(services, app),
       openid: await openIdSection(services, ctx, app),
+      mcp: mcpSection(services, app),
       people,
       check: await checkSection(services, ctx, app),
       choices: await peopleChoices(services),

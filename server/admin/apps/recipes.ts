@@ -53,7 +53,7 @@ export function recipeSection({ settings }: Services, app: App): object {
     proxies: PROXIES.map(({ write, ...proxy }) => ({
       ...proxy,
       passing: upstream && write({ ...layout, passedHost: hostname }),
-      checking: address && write({ ...layout, sites: [{ name, url, address }] }),
+      checking: address && write({ ...layout, sites: [{ name, url, address, hasMcp: app.mcp !== undefined }] }),
     })),
     bypass: bypassPaths(app).join('\n'),
     keySet: `${new URL(settings.serverUrl).hostname}/.well-known/jwks.json`,

@@ -119,6 +119,15 @@ export const TELLINGS: Record<AuditAction, Telling> = {
   ],
   'app.signed_out': ({ app }) => [`Their sign-in at ${app} ended.`],
   'app.secret_made': ({ app }) => [`A new client secret was made for ${app}.`],
+  'client.connected': ({ app, client, client_id, answer_to }, { how }) => [
+    `Let an MCP client that calls itself ${quoted(client)} use ${app}.`,
+    `They had come ${how}.`,
+    `The answer went to ${answer_to}, for the client ID ${client_id}.`,
+  ],
+  'client.disconnected': ({ app, client, client_id }) => [
+    `The MCP client ${quoted(client)} was disconnected from ${app}.`,
+    `Its client ID is ${client_id}.`,
+  ],
   'keys.rotated': ({ key }) => ['The OpenID signing key was replaced.', `The new one is ${key}.`],
   'apps.reloaded': ({ apps }) => [`instance.yaml was reloaded, with ${counted(Number(apps), 'app')}.`],
   'grant.given': ({ app, before, after }) => [

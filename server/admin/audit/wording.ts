@@ -40,6 +40,8 @@ export const ACTION_TITLES: Record<AuditAction, string> = {
   'app.opened': 'App opened',
   'app.signed_out': 'Signed out of an app',
   'app.secret_made': 'Client secret made',
+  'client.connected': 'MCP client approved',
+  'client.disconnected': 'MCP client disconnected',
   'keys.rotated': 'OpenID keys rotated',
   'apps.reloaded': 'instance.yaml reloaded',
   'grant.given': 'Access granted',

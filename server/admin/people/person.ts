@@ -28,6 +28,7 @@ import { describeEntry } from '../audit/wording.ts';
 import { groupChoices } from '../choices.ts';
 import { serviceAccountPath } from '../service-accounts/pages.ts';
 import { FIELD_OF_REFUSAL, lastDayField, lastDayOf } from './form.ts';
+import { mcpClientsOf } from './mcp-clients.ts';
 import { orRefuse, personAt, personPath, refusalProblem } from './shared.ts';
 
 const VIEW = 'admin/people/person';
@@ -78,6 +79,7 @@ export function personRoutes(router: Routes, services: Services): void {
       providers: await providerLinksOf(db.read, row.id),
       factors: await secondFactorsOf(db.read, row.id),
       sessions: await listSessions(services, row.id, { limit: DEFAULT_LIMIT }),
+      ...(await mcpClientsOf(services, row)),
       tokens: await tokensOf(services, row.id),
       entries: activity.items.map((entry) => describeEntry(settings, entry)),
     };

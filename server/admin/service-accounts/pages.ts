@@ -1,5 +1,4 @@
 import { z } from 'zod';
-import { splitList } from '../../config/emails.ts';
 import type { Actor, Principal } from '../../core/principal.ts';
 import { DAY } from '../../core/time.ts';
 import type { UserRow } from '../../db/tables.ts';
@@ -10,17 +9,19 @@ import { actorOf } from '../../http/guards/visitor.ts';
 import { confirmedRoute } from '../../http/pages/confirm.ts';
 import { renderPage, renderRefusal } from '../../http/pages/render.ts';
 import { wording } from '../../http/pages/wording.ts';
-import { fieldErrors, formField, queryInput } from '../../http/request/input.ts';
+import { fieldErrors, formField, formList, queryInput } from '../../http/request/input.ts';
 import { DEFAULT_DAYS } from '../../http/request/new-token.ts';
 import type { Context, Routes, Services } from '../../http/services.ts';
 import { decideAccess, type Person } from '../../identity/apps/access.ts';
 import type { App } from '../../identity/apps/app.ts';
 import { endGrant, giveGrant, liveGrants, personOf, toPerson } from '../../identity/apps/grants.ts';
+import { listGroups } from '../../identity/apps/groups.ts';
 import { listAudit } from '../../identity/audit/log.ts';
 import { addServiceAccount, listServiceAccounts } from '../../identity/service-accounts/service-accounts.ts';
 import { createToken, revokeToken, tokensOf } from '../../identity/tokens/tokens.ts';
 import { deleteUser, updateUser, versionOf } from '../../identity/users/changes.ts';
 import { describeEntry } from '../audit/wording.ts';
+import { groupChoices } from '../choices.ts';
 import { listLocals } from '../lists.ts';
 import {
   accountAt,
@@ -64,6 +65,8 @@ export function serviceAccountPageRoutes(router: Routes, services: Services): vo
     });
   }
 
+  const choices = async (): Promise<object> => groupChoices(await listGroups(db.read, services.apps.current.all));
+
   async function listing(ctx: Context): Promise<object> {
     await services.deferred.flush();
     const now = clock();
@@ -82,7 +85,7 @@ export function serviceAccountPageRoutes(router: Routes, services: Services): vo
         lastUsedAt: Math.max(0, ...own.map(({ last_seen_at }) => last_seen_at ?? 0)) || null,
       };
     });
-    return { ...wording(clock), ...listLocals(ctx, accountsQuery, page), accounts };
+    return { ...wording(clock), ...listLocals(ctx, accountsQuery, page), accounts, groupChoices: await choices() };
   }
 
   async function localsFor(row: UserRow, typed: object = {}): Promise<object> {
@@ -94,9 +97,10 @@ export function serviceAccountPageRoutes(router: Routes, services: Services): vo
       ...wording(clock),
       account: account.user,
       base: serviceAccountPath(row),
+      groupChoices: await choices(),
       values: {
         name: row.name,
-        groups: account.user.groups.join(', '),
+        groups: account.user.groups,
         version: versionOf(row),
         expires_in_days: DEFAULT_DAYS,
         ...typed,
@@ -119,8 +123,8 @@ export function serviceAccountPageRoutes(router: Routes, services: Services): vo
   }
 
   async function add(ctx: Context, actor: Actor): Promise<void> {
-    const values = { name: formField(ctx, 'name'), groups: formField(ctx, 'groups') };
-    const input = newAccount.safeParse({ ...values, groups: splitList(values.groups) });
+    const values = { name: formField(ctx, 'name'), groups: formList(ctx, 'groups') };
+    const input = newAccount.safeParse(values);
     if (!input.success)
       return renderPage(
         services,
@@ -138,8 +142,8 @@ export function serviceAccountPageRoutes(router: Routes, services: Services): vo
 
   async function save(ctx: Context, actor: Actor): Promise<void> {
     const row = await accountAt(services, ctx);
-    const [name, groups, version] = [formField(ctx, 'name'), formField(ctx, 'groups'), formField(ctx, 'version')];
-    const input = accountPatch.safeParse({ name, groups: splitList(groups) });
+    const [name, groups, version] = [formField(ctx, 'name'), formList(ctx, 'groups'), formField(ctx, 'version')];
+    const input = accountPatch.safeParse({ name, groups });
     if (!input.success) return showErrors(ctx, row, { name, groups, version }, fieldErrors(input.error));
     const saved = await updateUser(services, actor, row.id, input.data, version);
     if (saved.ok) return redirectWithFlash(ctx, serviceAccountPath(row), 'Saved. It applies from its next request.');

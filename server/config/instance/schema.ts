@@ -20,6 +20,7 @@ import {
   wholeNumber,
 } from '../values.ts';
 import { gateKeys } from './gate.ts';
+import { mcpProblem } from './mcp.ts';
 import { link, oidcKeys, oidcProblem } from './oidc.ts';
 import { idleUpstreamOption, upstreamKeys } from './upstream.ts';
 
@@ -134,6 +135,7 @@ export const appKeys = mapping({
   gate: flag.optional(),
   ...upstreamKeys,
   ...gateKeys,
+  mcp: path.optional(),
   allow: allowOrEveryone.optional(),
   ...conditions,
   public: oneOrMany(path).nullish(),
@@ -155,7 +157,7 @@ export const appSchema = appKeys
     const idle = idleUpstreamOption(app);
     if (idle) context.addIssue({ code: 'custom', ...idle });
     const notOrigin = app.gate === false ? undefined : origin.safeParse(app.url).error?.issues[0];
-    const wrong = notOrigin ? { path: ['url'], message: notOrigin.message } : oidcProblem(app);
+    const wrong = notOrigin ? { path: ['url'], message: notOrigin.message } : (oidcProblem(app) ?? mcpProblem(app));
     if (wrong) context.addIssue({ code: 'custom', ...wrong });
   })
   .transform(

@@ -39,7 +39,9 @@ export function createDecider(services: Services, visitors: Visitors, signingKey
     const permit = ofApp.get(principal) ?? (await writePermit(services, await signingKey(), app, principal));
     ofApp.set(principal, permit);
     const { credentialId, method, user } = principal;
-    deferred.opened({ credentialId, app: app.name, email: user.email, method, ip: services.clientOf(req).ip });
+    // The provider has recorded an MCP client's first use.
+    if (!principal.isMcpClient)
+      deferred.opened({ credentialId, app: app.name, email: user.email, method, ip: services.clientOf(req).ip });
     return permit;
   }
 

@@ -3,6 +3,7 @@ import { NO_STORE } from '../../http/browser/cookies.ts';
 import { notFound, Problem } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
 import { sendProblem, sendToSwitch } from '../replies.ts';
+import { asksForMetadata, sendToMetadata } from '../resource-metadata.ts';
 import { isNavigation } from './clients.ts';
 import { corsHeaders } from './cors.ts';
 import { type AppRequest, basicToken, holdsToken, withoutGateCookies } from './credentials.ts';
@@ -130,5 +131,6 @@ export function answerCheck(parts: GateParts, req: IncomingMessage, res: ServerR
     throw unknownApp();
   }
   const request = { app, method: method || 'GET', methodIsUnknown: !method, uri, req };
-  guard(parts, request, res, (permit) => allow(services, route, permit, res, request), route.redirectStatus);
+  if (asksForMetadata(request)) sendToMetadata(request, res, route.redirectStatus);
+  else guard(parts, request, res, (permit) => allow(services, route, permit, res, request), route.redirectStatus);
 }

@@ -4,9 +4,9 @@ import { MINUTE } from '../../core/time.ts';
 import type { Services } from '../../http/services.ts';
 import type { AccessRefusal } from '../../identity/sessions/cloudflare.ts';
 import { currentSession, sessionAmong, sessionKey } from '../../identity/sessions/jwt.ts';
-import { principalFromToken, tokenKey } from '../../identity/tokens/check.ts';
 import { type Access, assertionKey, isRejection } from '../../sign-in/cloudflare/access.ts';
 import { type AppRequest, appCookies, personalToken, usableAssertion } from './credentials.ts';
+import { cacheKeyOf, holderOf } from './mcp.ts';
 
 export type Unidentified = { decision: 'sign_in' | 'bad_token' } | { decision: 'refused'; reason: AccessRefusal };
 
@@ -40,7 +40,7 @@ export function createVisitors(services: Services, access: Access | undefined): 
   function recognise(request: AppRequest): Principal | undefined {
     const { app } = request;
     const token = personalToken(request, apps.current);
-    if (token !== undefined) return cache.peek(tokenKey(token, app.name));
+    if (token !== undefined) return cache.peek(cacheKeyOf(request, token));
 
     const [cookie, another] = appCookies(request);
     if (another) return undefined;
@@ -66,7 +66,7 @@ export function createVisitors(services: Services, access: Access | undefined): 
   async function identify(request: AppRequest): Promise<Principal | Unidentified> {
     const { app, req } = request;
     const token = personalToken(request, apps.current);
-    if (token !== undefined) return (await principalFromToken(services, token, app.name)) ?? { decision: 'bad_token' };
+    if (token !== undefined) return (await holderOf(services, request, token)) ?? { decision: 'bad_token' };
 
     const session = await cookieSession(request);
     if (session && session.method !== 'cloudflare') return session;
@@ -80,7 +80,7 @@ export function createVisitors(services: Services, access: Access | undefined): 
 
   function refresh(request: AppRequest, { method, credentialId }: Principal): Promise<Principal | undefined> {
     if (method !== 'token') return currentSession(services, credentialId);
-    return principalFromToken(services, personalToken(request, apps.current) ?? '', request.app.name);
+    return holderOf(services, request, personalToken(request, apps.current) ?? '');
   }
 
   return { recognise, identify, cookieSession, refresh };

@@ -8,6 +8,7 @@ import { type Change, commit } from '../../core/commit.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { randomId, sha256 } from '../../core/secrets.ts';
 import type { AppRow } from '../../db/tables.ts';
+import { endConnectionsIfMoved } from '../mcp/connections.ts';
 import { endSignInsAt } from '../openid/sign-ins.ts';
 import { revokeTokensFor } from '../tokens/tokens.ts';
 import { deleteGrant } from './grants.ts';
@@ -115,6 +116,7 @@ export function replaceApp(core: CoreWithApps, actor: Actor, app: AppSettings, v
       app,
     );
     if (clash) return clash;
+    await endConnectionsIfMoved(change, before, app);
     if (before.oidc && !app.oidc) await endSignInsAt(change, app.name);
     if (await auditApp(change, 'panel', before, app))
       await change

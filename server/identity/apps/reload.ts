@@ -6,6 +6,7 @@ import type { Core } from '../../core/core.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import { listed } from '../../core/text.ts';
 import type { Db } from '../../db/query.ts';
+import { endConnectionsIfMoved } from '../mcp/connections.ts';
 import { endSignInsAt } from '../openid/sign-ins.ts';
 import { auditApp, changeApps } from './changes.ts';
 import type { CoreWithApps } from './registry.ts';
@@ -82,6 +83,7 @@ export function reloadApps(
     for (const name of [...changes.added, ...changes.changed, ...changes.removed]) {
       const [before, after] = [inForce.apps, file.apps].map((apps) => apps.find((app) => app.name === name));
       await auditApp(change, 'file', before, after);
+      await endConnectionsIfMoved(change, before, after);
       if (before?.oidc && !after?.oidc) await endSignInsAt(change, name);
     }
     return { ok: true as const, ...changes };

@@ -7,6 +7,7 @@ import { DAY } from '../../core/time.ts';
 import type { Db } from '../../db/query.ts';
 import type { AppSignInRow, SessionMethod } from '../../db/tables.ts';
 import type { App } from '../apps/app.ts';
+import { keepClient } from '../mcp/clients.ts';
 
 // One row for each time that the provider let someone into an app. Its codes and tokens hang on it, and go with it.
 
@@ -137,6 +138,7 @@ export async function renewSignIn(change: Change, id: string): Promise<AppSignIn
     .where({ id })
     .update({ redeemed_at: row.redeemed_at ?? now, last_used_at: now, expires_at });
   await tx('oauth_tokens').where({ sign_in_id: id, kind: 'RefreshToken', consumed_at: null }).update({ expires_at });
+  if (row.client_id !== row.app) await keepClient(change, row.client_id);
   return row;
 }
 
@@ -172,11 +174,11 @@ export interface SignIn {
   last_used_at: number;
 }
 
-/** Those whose tokens still work, last used first. */
+/** Those whose tokens still work, last used first. MCP clients are listed apart. */
 export async function listSignIns(db: Db, now: number, userId: string): Promise<SignIn[]> {
   const live = new Set(await db('sessions').where({ user_id: userId }).where('expires_at', '>', now).pluck('id'));
   const unexpired = db('app_sign_ins').where({ user_id: userId, revoked_at: null }).where('expires_at', '>', now);
-  const rows = await unexpired.whereNotNull('redeemed_at').orderBy('last_used_at');
+  const rows = await unexpired.whereRaw('client_id = app').whereNotNull('redeemed_at').orderBy('last_used_at');
   const entries = new Map(
     rows.filter((row) => isOffline(row) || live.has(row.session_id)).map((row) => [entryOf(row), row]),
   );

@@ -142,6 +142,22 @@ export const TABLES: readonly Table[] = [
     onlyWith: 'offline_since',
   },
   {
+    name: 'mcp_clients',
+    columns: [
+      'id',
+      'name',
+      'redirect_uris',
+      'secret_hash',
+      'network',
+      'shown_at',
+      'approved_at',
+      'created_at',
+      'expires_at',
+    ],
+    since: 2,
+    onlyWith: 'approved_at',
+  },
+  {
     name: 'pending_logouts',
     columns: ['id', 'app', 'user_id', 'sid', 'logout_uri', 'tries', 'next_try_at', 'expires_at'],
     since: 2,

@@ -79,7 +79,7 @@ export async function checkOpenId(
   apps: readonly AppSettings[],
   withSecret?: string[],
 ): Promise<Check[]> {
-  if (!apps.some(({ oidc }) => oidc)) return [];
+  if (!apps.some(({ oidc, mcp }) => oidc || mcp)) return [];
   const lacking = apps.filter(
     ({ name, oidc }) => oidc && !oidc.public && !oidc.secret_file && withSecret?.includes(name) === false,
   );

@@ -10,6 +10,8 @@ export interface Question {
   method: string;
   path: string;
   params: URLSearchParams;
+  /** The body of a POST, in the place of `params`. */
+  json?: object;
   authorization?: string;
   /** Who is at the browser. It stands in for the library's own session. */
   principal?: Principal;

@@ -1,9 +1,11 @@
-import type { Configuration, errors, KoaContextWithOIDC } from 'oidc-provider';
+import type { Client, Configuration, errors, KoaContextWithOIDC } from 'oidc-provider';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import { OPENID_PATHS } from '../../http/paths.ts';
 import type { Services } from '../../http/services.ts';
+import { isMcpClientId } from '../../identity/mcp/clients.ts';
 import { type KeySet, TOKEN_MS } from '../../identity/openid/keys.ts';
 import { SIGN_IN_MS } from '../../identity/openid/sign-ins.ts';
+import { mcp } from '../mcp/library.ts';
 import { callOf } from './call.ts';
 import { admission, claims } from './people.ts';
 import { storage } from './storage.ts';
@@ -13,13 +15,18 @@ type Part = (services: Services) => Configuration;
 
 const OFF = { enabled: false };
 
+/** It has no secret, or one that any stranger could have had by registering. */
+function isUnvouched(client: Client | undefined): boolean {
+  return client?.clientAuthMethod === 'none' || isMcpClientId(client?.clientId);
+}
+
 const protocol: Part = (services) => ({
   adapter: storage(services),
   routes: OPENID_PATHS,
   responseTypes: ['code'],
   clientAuthMethods: ['client_secret_basic', 'client_secret_post', 'none'],
   enabledJWA: { idTokenSigningAlgValues: ['RS256'] },
-  pkce: { required: (_ctx, client) => client.clientAuthMethod === 'none' },
+  pkce: { required: (_ctx, client) => isUnvouched(client) },
   // No endpoint for machines reads a cookie, so no origin can do more than any program could.
   clientBasedCORS: () => true,
   // Both kinds of logout are our own.
@@ -32,7 +39,6 @@ const protocol: Part = (services) => ({
     devInteractions: OFF,
     dPoP: OFF,
     pushedAuthorizationRequests: OFF,
-    resourceIndicators: OFF,
     rpInitiatedLogout: OFF,
   },
 });
@@ -53,8 +59,8 @@ const lifetimes: Part = () => ({
   // A sign-in's row ties its tokens to Gatehouse's session. This would tie them to the library's.
   expiresWithSession: () => false,
   issueRefreshToken: (_ctx, client) => client.grantTypeAllowed('refresh_token'),
-  // With a secret, a stolen token alone is of no use, and two workers of an app may refresh at once.
-  rotateRefreshToken: ({ oidc }) => oidc.client?.clientAuthMethod === 'none',
+  // With an app's secret, a stolen token alone is of no use, and two workers of an app may refresh at once.
+  rotateRefreshToken: ({ oidc }) => isUnvouched(oidc.client),
   revokeGrantPolicy: () => true,
 });
 
@@ -84,7 +90,7 @@ const deviceFlow: Part = () => ({
   },
 });
 
-const PARTS: Part[] = [protocol, lifetimes, claims, admission, ownTokensOnly, pages, deviceFlow];
+const PARTS: Part[] = [protocol, lifetimes, claims, admission, ownTokensOnly, pages, deviceFlow, mcp];
 
 export function configuration(services: Services, keys: KeySet): Configuration {
   const parts = PARTS.map((part) => part(services));

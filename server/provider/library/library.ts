@@ -7,6 +7,7 @@ import { commit } from '../../core/commit.ts';
 import { OPENID_PATHS } from '../../http/paths.ts';
 import type { Context, Services } from '../../http/services.ts';
 import type { KeySet } from '../../identity/openid/keys.ts';
+import { fitMcp } from '../mcp/library.ts';
 import { type Answer, type Call, callOf, Detour, type Question } from './call.ts';
 import { fitClients } from './clients.ts';
 import { configuration } from './configuration.ts';
@@ -24,6 +25,7 @@ const CORS_HEADERS = ['origin', 'access-control-request-method', 'access-control
 function build(services: Services, keys: KeySet): Provider {
   const provider = new Provider(services.settings.serverUrl, configuration(services, keys));
   fitClients(services, provider);
+  fitMcp(services, provider);
   fitSessions(provider);
   for (const name of ERROR_EVENTS) {
     (provider as EventEmitter).on(`${name}.error`, (ctx: KoaContextWithOIDC, error: errors.OIDCProviderError) => {
@@ -40,15 +42,16 @@ function build(services: Services, keys: KeySet): Provider {
 function requestFor(
   { settings }: Services,
   ctx: Context,
-  { method, path, params, authorization }: Question,
+  { method, path, params, json, authorization }: Question,
 ): IncomingMessage {
   const { host, protocol } = new URL(settings.serverUrl);
   const isPost = method === 'POST';
   const form = path === OPENID_PATHS.code_verification ? `${params}&xsrf=${FORM_TOKEN}` : String(params);
   // Anything but a form goes on as it came, for the library to read or refuse.
   const isOther = isPost && ctx.is('urlencoded') === false && Boolean(ctx.request.length);
-  const body = Buffer.from(isOther ? (ctx.request.rawBody ?? '') : isPost ? form : '');
-  const type = isOther ? ctx.request.type : 'application/x-www-form-urlencoded';
+  const other = json ? JSON.stringify(json) : isOther ? (ctx.request.rawBody ?? '') : undefined;
+  const body = Buffer.from(other ?? (isPost ? form : ''));
+  const type = other !== undefined ? ctx.request.type : 'application/x-www-form-urlencoded';
   const headers = {
     ...Object.fromEntries(CORS_HEADERS.map((name) => [name, ctx.headers[name]])),
     ...(isPost && { 'content-type': type, 'content-length': String(body.length) }),
@@ -95,7 +98,9 @@ export function openLibrary(services: Services, readKeys: () => Promise<KeySet>)
         call.path === OPENID_PATHS.token && status === 200 ? await Promise.all(call.signIns.values()) : [];
       if (call.writes.length > 0) {
         // The app's server fetches the tokens, but it is the person who signs in.
-        const actor = served ? { name: served.person.user.email, ip: served.row.address } : { ip: client.ip };
+        const actor = served
+          ? { name: served.person.user.email, ip: served.row.address }
+          : { name: call.principal?.user.email, ip: client.ip };
         await commit(services, actor, async (change) => {
           for (const write of call.writes) await write(change);
         });

@@ -81,6 +81,8 @@ export function admission(): Configuration {
       const grant = new oidc.provider.Grant({ accountId: oidc.account?.accountId, clientId: oidc.client?.clientId });
       grant.jti = randomId();
       grant.addOIDCScope([...oidc.requestParamOIDCScopes].join(' '));
+      for (const [resource, { scope }] of Object.entries(oidc.resourceServers ?? {}))
+        grant.addResourceScope(resource, scope);
       return grant;
     },
     extraParams: {

@@ -7,9 +7,10 @@ import type { Services } from '../../http/services.ts';
 import { addToCounter, networkOf, readCounter } from '../../identity/limits/counters.ts';
 import { beginSignIn, renewSignIn, revokeSignIn } from '../../identity/openid/sign-ins.ts';
 import { type LiveSignIn, liveSignIn } from '../../identity/openid/standing.ts';
+import { findByUserCode, findToken, tokenId, userCodeHash } from '../../identity/openid/tokens.ts';
+import { loadMcpClient, storeMcpClient } from '../mcp/library.ts';
 import { type Call, callOf } from './call.ts';
 import { findClient } from './clients.ts';
-import { findByUserCode, findToken, tokenId, userCodeHash } from './tokens.ts';
 
 // The library's models on our tables. Reads go to the database at once, and writes wait in the call for its one commit.
 
@@ -140,7 +141,8 @@ function grants(services: Services): Partial<Adapter> {
     ) {
       const { app, principal, client } = current();
       if (!app || !principal) throw new Error('A grant was saved before anyone was admitted.');
-      const isOffline = openid?.scope?.split(' ').includes('offline_access') === true;
+      // An MCP client runs with no browser, and some never ask for offline_access. The consent page says so.
+      const isOffline = resources !== undefined || openid?.scope?.split(' ').includes('offline_access') === true;
       later(async (change) => {
         if (
           await beginSignIn(change, { id, app, clientId, principal, client, isOffline, granted: { openid, resources } })
@@ -171,7 +173,7 @@ const NOT_KEPT: Adapter = {
 
 export function storage(services: Services): (model: string) => Adapter {
   const models: Record<string, Partial<Adapter>> = {
-    Client: { find: async (id) => findClient(services, id) },
+    Client: { find: async (id) => findClient(services, id) ?? loadMcpClient(services, id), upsert: storeMcpClient },
     Grant: grants(services),
     AuthorizationCode: tokens(services, 'AuthorizationCode'),
     AccessToken: tokens(services, 'AccessToken'),

@@ -1,3 +1,4 @@
+import { RESOURCE_METADATA_PATH } from '../../../http/paths.ts';
 import { IDENTITY_PREFIXES } from '../../../http/request/claimed-identity.ts';
 import {
   ALWAYS_SENT,
@@ -33,6 +34,8 @@ function check(layout: Layout): string {
     ...prefixes.map((prefix) => `${capitalised(prefix)}*`),
     ...REMOVED_NAMES,
   ];
+  const metadata = `
+		reverse_proxy ${RESOURCE_METADATA_PATH}* ${layout.gatehouse}`;
   return `route {
 		# Any other upgrade, such as h2c, would open a tunnel for requests that are never checked.
 		# And Caddy drops whatever Connection names, so a visitor could have the identity left out.
@@ -44,7 +47,7 @@ function check(layout: Layout): string {
 
 		reverse_proxy /_gatehouse/* ${layout.gatehouse} {
 			${TRUSTED}
-		}
+		}${layout.sites.some(({ hasMcp }) => hasMcp) ? metadata : ''}
 
 		# This is forward_auth written out, so that headers can be removed between the check and the app.
 		reverse_proxy ${layout.gatehouse} {

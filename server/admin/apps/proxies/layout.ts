@@ -10,6 +10,8 @@ export interface Site {
   url: string;
   /** Where it listens, as `host:port`. */
   address: string;
+  /** Gatehouse then answers for its resource metadata. Any other app may have its own. */
+  hasMcp?: boolean;
 }
 
 export interface Layout {

@@ -1,3 +1,4 @@
+import { RESOURCE_METADATA_PATH } from '../../../http/paths.ts';
 import {
   ALWAYS_SENT,
   hostnameOf,
@@ -147,6 +148,16 @@ const ONLY_ITS_OWN_HOST = `
     }
 `;
 
+function metadataLocation(upstream: string): string {
+  return `    location ${RESOURCE_METADATA_PATH} {
+        proxy_pass http://${upstream};
+        proxy_set_header Connection "";
+        proxy_set_header Host $host$gatehouse_port;
+    }
+
+`;
+}
+
 function checkingServer(layout: Layout, upstream: string, app: string): string {
   const copied = [...ALWAYS_SENT, ...ownHeaders(layout)];
   const members = Object.entries(FAMILIES).flatMap(([prefix, endings]) => endings.map((ending) => prefix + ending));
@@ -210,7 +221,7 @@ ${layout.sites.length === 1 ? ONLY_ITS_OWN_HOST : ''}
         proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;
     }
 
-    location @gatehouse_unavailable {
+${layout.sites.some(({ hasMcp }) => hasMcp) ? metadataLocation(upstream) : ''}    location @gatehouse_unavailable {
         default_type text/plain;
         return 503 "Sign-in is unavailable. Try again in a moment.\\n";
     }

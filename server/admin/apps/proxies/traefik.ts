@@ -1,3 +1,4 @@
+import { RESOURCE_METADATA_PATH } from '../../../http/paths.ts';
 import { IDENTITY_PREFIXES } from '../../../http/request/claimed-identity.ts';
 import { hostnameOf, type Layout, REMOVED_NAMES, type Site, withoutRepeats } from './layout.ts';
 
@@ -59,7 +60,12 @@ function scrubMiddleware({ name, url }: Site): string {
 
 function siteRouters(site: Site, id: string): string {
   const [key, host] = [keyOf(site.name), `Host(\`${hostnameOf(site)}\`)`];
-  return `    hand-off-${key}:
+  const metadata = `    mcp-${key}:
+      rule: ${host} && PathPrefix(\`${RESOURCE_METADATA_PATH}\`)
+      priority: 1000
+      service: gatehouse-${id}
+`;
+  return `${site.hasMcp ? metadata : ''}    hand-off-${key}:
       rule: ${host} && PathPrefix(\`/_gatehouse/\`)
       priority: 1000
       service: gatehouse-${id}
