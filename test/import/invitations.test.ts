@@ -74,16 +74,19 @@ test('a relay that says "later" pauses the invitations, and one that says "no" i
   t.is(await after(2 * SECOND), 2);
 });
 
-test('invitations that wait can be stopped, and skip whoever is deactivated meanwhile', async (t) => {
+test('invitations that wait can be stopped and resumed, and skip whoever is deactivated meanwhile', async (t) => {
   const { admin, after, db } = await startWithMail(t);
   await importFile(admin, THREE, { invite: 'all' });
   t.is(await after(0), 1);
-  await db('users').whereNot({ role: 'admin' }).update({ deactivated_at: 1 });
-  t.is(await after(2 * SECOND), 1);
-  await db('users').update({ deactivated_at: null });
-  const stopped = await admin.follow(admin.submit(await admin.get(PROGRESS), {}, { action: `${PROGRESS}/clear` }));
-  t.regex(wordsOf(stopped), /Stopped\. \d invitations? will not be mailed/);
+  const stopped = await admin.follow(admin.submit(await admin.get(PROGRESS), {}, { action: `${PROGRESS}/stop` }));
+  t.regex(wordsOf(stopped), /Stopped\. 2 invitations will not be mailed/);
   t.is(await after(MINUTE), 1);
+  await admin.submit(stopped, {}, { action: `${PROGRESS}/retry` });
+  t.is(await after(0), 2);
+
+  await db('users').whereNot({ role: 'admin' }).update({ deactivated_at: 1 });
+  t.is(await after(MINUTE), 2);
+  t.regex(wordsOf(await admin.get(PROGRESS)), /2 of 2 mailed/);
 });
 
 test('with mail off, an import shows its invitations once', async (t) => {

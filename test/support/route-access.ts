@@ -146,6 +146,7 @@ const ROUTES_BY_ACCESS = {
     'GET POST /admin/users/:id/address',
     'GET /admin/users/import/invitations',
     'POST /admin/users/import/invitations/retry',
+    'POST /admin/users/import/invitations/stop',
     'POST /admin/users/import/invitations/clear',
     'GET POST /admin/users/:id/reset-second-factor',
     'GET POST /admin/users/:id/unlink/:link',

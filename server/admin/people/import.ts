@@ -16,10 +16,11 @@ import { readAside } from '../../identity/import/read/aside.ts';
 import { MAX_IMPORT_BYTES, type PeopleFile, TOO_LARGE } from '../../identity/import/read/file.ts';
 import { FORMAT_NAMES, newAdminsOf, people, summaryOf, traitsOf } from '../../identity/import/wording.ts';
 import {
-  clearInvitations,
+  forgetInvitations,
   INVITATION_GAP,
   invitationProgress,
   retryInvitations,
+  stopInvitations,
 } from '../../identity/links/invitations.ts';
 import { LINKS } from '../../identity/links/links.ts';
 
@@ -119,10 +120,14 @@ export function importRoutes(router: Routes, services: Services): void {
     void services.invitations?.wake();
   }
 
-  async function clear(ctx: Context, principal: Principal): Promise<void> {
-    const count = await clearInvitations(services, actorOf(services, ctx.req, principal));
-    if (count === 0) return ctx.redirect('/admin/users');
-    redirectWithFlash(ctx, '/admin/users', `Stopped. ${counted(count, 'invitation')} will not be mailed.`);
+  async function stop(ctx: Context, principal: Principal): Promise<void> {
+    const count = await stopInvitations(services, actorOf(services, ctx.req, principal));
+    redirectWithFlash(ctx, PROGRESS_PATH, `Stopped. ${counted(count, 'invitation')} will not be mailed.`);
+  }
+
+  async function clear(ctx: Context): Promise<void> {
+    await forgetInvitations(services);
+    ctx.redirect('/admin/users');
   }
 
   const page = (handler: Handler) => guarded(services, 'admin', inPerson(handler));
@@ -133,5 +138,6 @@ export function importRoutes(router: Routes, services: Services): void {
   uploadRoute(router, services, PATH, { maxBytes: MAX_IMPORT_BYTES }, inPerson(submit));
   router.get(PROGRESS_PATH, page(showProgress));
   router.post(`${PROGRESS_PATH}/retry`, page(retry));
+  router.post(`${PROGRESS_PATH}/stop`, page(stop));
   router.post(`${PROGRESS_PATH}/clear`, page(clear));
 }

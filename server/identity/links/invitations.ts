@@ -64,8 +64,9 @@ export function takeInvitation(core: Core): Promise<{ user: UserRow; url: string
 
 export function settleInvitation(core: Core, id: string, failure?: { text: string; isFinal: boolean }): Promise<void> {
   return core.db.write(async (tx) => {
-    const row = await tx('invitations').where({ id }).first('tries');
-    if (!row) return;
+    const row = await tx('invitations').where({ id }).first('state', 'tries');
+    // An admin may have stopped it while it was being tried.
+    if (!row || (failure && row.state === 'failed')) return;
     const state = !failure ? 'sent' : failure.isFinal || row.tries >= MAX_TRIES ? 'failed' : 'waiting';
     const gap = failure && !failure.isFinal ? GAP_AFTER_FAILURE : INVITATION_GAP;
     await tx('invitations')
@@ -97,12 +98,17 @@ export function retryInvitations(core: Core, actor: Actor): Promise<number> {
   });
 }
 
-/** Forgets them all. Returns how many had yet to be mailed. */
-export function clearInvitations(core: Core, actor: Actor): Promise<number> {
+/** Those that wait count as failed from now on, so that they can be tried again. Returns how many they were. */
+export function stopInvitations(core: Core, actor: Actor): Promise<number> {
   return commit(core, actor, async (change) => {
-    const invitations = await change.tx('invitations').where({ state: 'waiting' }).delete();
-    await change.tx('invitations').delete();
+    const stopped = { state: 'failed', failure: 'An admin stopped it.' } as const;
+    const invitations = await change.tx('invitations').where({ state: 'waiting' }).update(stopped);
     if (invitations > 0) await change.audit('invitations.stopped', null, { invitations });
     return invitations;
   });
+}
+
+/** Empties the progress page, but for those that still wait. */
+export async function forgetInvitations({ db }: Core): Promise<void> {
+  await db.write(async (tx) => tx('invitations').whereNot({ state: 'waiting' }).delete());
 }

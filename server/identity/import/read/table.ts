@@ -137,7 +137,9 @@ export function readTable(lines: string[], found: Header): Entries {
 
   const notes = lines
     .slice(0, found.index)
-    .flatMap((line, index) => (line.includes('@') ? `Line ${index + 1} is above the header, and is left out.` : []));
+    .flatMap((line, index) =>
+      /^(?!sep=).*[\p{L}\p{N}]/u.test(line) ? `Line ${index + 1} is above the header, and is left out.` : [],
+    );
   for (const { line } of rows.filter(({ cells }) => isComment(cells) && cells.join().includes('@')))
     notes.push(`Line ${line} begins with #, and is left out.`);
   const unused = header.filter((title, index) => title !== '' && !used.includes(index));
