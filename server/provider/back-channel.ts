@@ -54,10 +54,10 @@ export function createBackChannel(services: Services, keys: () => Promise<KeySet
       .sign(await importJWK(key));
   }
 
-  /** Whether it is done with. An app that was deleted is told at the address that it had. */
+  /** Whether it is done with. An app that was deleted, or lost its `oidc`, is told at the address that it had. */
   async function deliver(logout: PendingLogoutRow): Promise<boolean> {
     const app = services.apps.current.byName(logout.app);
-    const uri = app ? app.oidc?.backchannel_logout_uri : logout.logout_uri;
+    const uri = app?.oidc ? app.oidc.backchannel_logout_uri : logout.logout_uri;
     if (!uri) return true;
     const { origin, pathname, search } = new URL(uri);
     const { causeInWords, connectTo } = await import('../http/upstream.ts');

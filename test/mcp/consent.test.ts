@@ -24,6 +24,14 @@ test('the consent page names the client as text, the app and the host, after a s
   t.is((await browser.get(client.path({ answer: 'allow' }))).status, 200);
 });
 
+test("the consent page shows an address whole if its scheme is not the web's, since it may lead to a site", async (t) => {
+  const { newClient, browser } = await startMcp(t);
+  for (const uri of ['browser:https://far.two.test/back', 'browser://open?url=far.two.test']) {
+    const client = await newClient({ redirect_uris: [uri] });
+    t.true(wordsOf(await browser.get(client.path())).includes(`answer goes to ${uri}`), uri);
+  }
+});
+
 test('a refusal goes back to the MCP client, and nothing is stored', async (t) => {
   const { newClient, browser, url, db } = await startMcp(t);
   const client = await newClient({ redirect_uris: [HOSTED] });

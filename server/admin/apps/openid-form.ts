@@ -80,7 +80,9 @@ export function openIdChanges(before: AppSettings, after: AppSettings): string[]
   return [
     ...added.map((uri) => `People's sign-ins will be handed to ${uri}. Save only if that address is the app's own.`),
     ...(before.oidc && !after.oidc ? ['It will no longer sign people in with OpenID, and its tokens end.'] : []),
-    ...(after.oidc?.public && before.oidc && !before.oidc.public ? ['Its secret will no longer be asked for.'] : []),
+    ...(after.oidc?.public && before.oidc && !before.oidc.public
+      ? ['Its secret will no longer be asked for, so its present tokens stop working.']
+      : []),
     ...(before.gate !== false && after.gate === false ? ['The gate will no longer stand in front of it.'] : []),
   ];
 }

@@ -15,6 +15,7 @@ import { personOf } from '../../identity/apps/grants.ts';
 import { groupWarnings, listGroups } from '../../identity/apps/groups.ts';
 import { listAudit } from '../../identity/audit/log.ts';
 import { secondFactorsOf } from '../../identity/factors/second-factor.ts';
+import { hasOfflineSignIn } from '../../identity/openid/sign-ins.ts';
 import { providerLinksOf } from '../../identity/providers/providers.ts';
 import { findServiceAccount } from '../../identity/service-accounts/service-accounts.ts';
 import { listSessions } from '../../identity/sessions/list.ts';
@@ -80,6 +81,7 @@ export function personRoutes(router: Routes, services: Services): void {
       factors: await secondFactorsOf(db.read, row.id),
       sessions: await listSessions(services, row.id, { limit: DEFAULT_LIMIT }),
       ...(await mcpClientsOf(services, row)),
+      hasOfflineSignIn: await hasOfflineSignIn(db.read, now, row.id),
       tokens: await tokensOf(services, row.id),
       entries: activity.items.map((entry) => describeEntry(settings, entry)),
     };

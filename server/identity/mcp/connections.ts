@@ -3,7 +3,7 @@ import { type Change, commit } from '../../core/commit.ts';
 import type { Actor, Refused } from '../../core/principal.ts';
 import type { Db } from '../../db/query.ts';
 import type { CoreWithApps } from '../apps/registry.ts';
-import { endSignIns } from '../openid/sign-ins.ts';
+import { endSignIns, unendedSignIns } from '../openid/sign-ins.ts';
 import { clientName } from './clients.ts';
 import { resourceOf } from './resources.ts';
 
@@ -28,10 +28,10 @@ async function nameOf(db: Db, id: string): Promise<string> {
 export async function connectionsOf(core: CoreWithApps, userId: string): Promise<Connection[]> {
   const { db, apps } = core;
   const live = () =>
-    connections(db.read)
-      .where({ user_id: userId, revoked_at: null })
-      .whereNotNull('redeemed_at')
-      .where('expires_at', '>', core.clock());
+    unendedSignIns(db.read, core.clock())
+      .whereRaw('client_id <> app')
+      .where({ user_id: userId })
+      .whereNotNull('redeemed_at');
   if (!(await live().first('id'))) return [];
   await core.deferred.flush();
   const clients = await db.read('mcp_clients').whereIn('id', live().select('client_id'));

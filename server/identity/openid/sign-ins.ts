@@ -4,7 +4,7 @@ import type { Actor, Client, Principal, Refused } from '../../core/principal.ts'
 import { sha256 } from '../../core/secrets.ts';
 import { cleanName } from '../../core/text.ts';
 import { DAY } from '../../core/time.ts';
-import type { Db } from '../../db/query.ts';
+import type { Db, Query } from '../../db/query.ts';
 import type { AppSignInRow, SessionMethod } from '../../db/tables.ts';
 import type { App } from '../apps/app.ts';
 import { keepClient } from '../mcp/clients.ts';
@@ -13,14 +13,22 @@ import { keepClient } from '../mcp/clients.ts';
 
 /** How long after its last use an offline sign-in lasts, and any other is remembered so that its app can be told. */
 export const SIGN_IN_MS = 30 * DAY;
+/** However often it is used. Nothing else ends it for someone who was removed only at Access or another provider. */
+const LONGEST_SIGN_IN_MS = 365 * DAY;
 const LOGOUT_RETRY_MS = DAY;
 /** An app that renews in a hidden frame begins a new one each time. */
-const MAX_PER_SESSION_AND_APP = 100;
+const MAX_ALIKE = 100;
 const IDS_PER_QUERY = 500;
 
 /** The claim `sid`. It differs from app to app, and does not give the session's id away. */
 export function sidOf(sessionId: string, app: string): string {
   return sha256(`sid ${sessionId} ${app}`).slice(0, 32);
+}
+
+/** Neither revoked nor run out. One that is may stay a while, so that its app can still be told of a sign-out. */
+export function unendedSignIns(db: Db, now: number): Query<AppSignInRow> {
+  const unexpired = db('app_sign_ins').where({ revoked_at: null }).where('expires_at', '>', now);
+  return unexpired.where('created_at', '>', now - LONGEST_SIGN_IN_MS);
 }
 
 /** Whether it outlives the session that began it. */
@@ -33,6 +41,28 @@ async function remove(tx: Db, rows: AppSignInRow[]): Promise<void> {
     const ids = rows.slice(start, start + IDS_PER_QUERY).map(({ id }) => id);
     await tx('app_sign_ins').whereIn('id', ids).delete();
   }
+}
+
+/**
+ * Makes room for one more among a session's sign-ins of one client. Those with no tokens yet are counted apart, since
+ * any site can have a browser begin them. So are the offline ones, which are used less often.
+ */
+async function makeRoomBeside(
+  tx: Db,
+  { user_id, sid, client_id }: Pick<AppSignInRow, 'user_id' | 'sid' | 'client_id'>,
+  kind: 'waiting' | 'offline' | 'online',
+): Promise<void> {
+  const alike = tx('app_sign_ins').where({ user_id, sid, client_id });
+  if (kind === 'waiting') alike.whereNull('redeemed_at');
+  else if (kind === 'offline') alike.whereNotNull('redeemed_at').whereNotNull('offline_since');
+  else alike.whereNotNull('redeemed_at').whereNull('offline_since');
+  await remove(
+    tx,
+    await alike
+      .orderBy('last_used_at', 'desc')
+      .limit(IDS_PER_QUERY)
+      .offset(MAX_ALIKE - 1),
+  );
 }
 
 async function queueLogouts(change: Change, rows: AppSignInRow[]): Promise<void> {
@@ -57,8 +87,8 @@ export async function endSignIns(change: Change, rows: AppSignInRow[]): Promise<
 
 export interface SessionsEnded {
   includes(row: AppSignInRow): boolean;
-  /** Offline sign-ins end too, whichever session began them. */
-  withOffline: boolean;
+  /** Which offline sign-ins end too: the person's, those that these sessions began, or none. */
+  offline: 'all' | 'theirs' | 'none';
   /** The same person's new session in the same browser, which takes the sign-ins over. */
   successor?: string;
 }
@@ -73,10 +103,13 @@ export async function followSessions(change: Change, userId: string, ended: Sess
   }
   // An offline sign-in keeps its tokens, but the app is still told that the browser has left.
   await queueLogouts(change, theirs);
-  await remove(
-    change.tx,
-    all.filter((row) => (isOffline(row) ? ended.withOffline : ended.includes(row))),
-  );
+  const offline = { all, theirs, none: [] }[ended.offline].filter(isOffline);
+  await remove(change.tx, [...theirs.filter((row) => !isOffline(row)), ...offline]);
+}
+
+/** Its codes need no PKCE and its refresh token does not rotate, so they are safe only while a secret is asked for. */
+export function needsSecret({ granted }: AppSignInRow): boolean {
+  return JSON.parse(granted).needsSecret === true;
 }
 
 export interface NewSignIn {
@@ -95,18 +128,17 @@ export async function beginSignIn({ tx, now }: Change, signIn: NewSignIn): Promi
   const { app, principal, client } = signIn;
   const session = await tx('sessions').where({ id: principal.credentialId }).first();
   if (!session) return false;
-  const same = { user_id: session.user_id, app: app.name, session_id: session.id };
-  const earlier = tx('app_sign_ins').where(same).orderBy('last_used_at', 'desc');
-  await remove(tx, await earlier.limit(IDS_PER_QUERY).offset(MAX_PER_SESSION_AND_APP - 1));
+  const same = { user_id: session.user_id, sid: sidOf(session.id, app.name), client_id: signIn.clientId };
+  await makeRoomBeside(tx, same, 'waiting');
   await tx('app_sign_ins').insert({
     ...same,
     id: signIn.id,
-    client_id: signIn.clientId,
-    sid: sidOf(session.id, app.name),
+    app: app.name,
+    session_id: session.id,
     method: session.method,
     address: client.ip,
     user_agent: cleanName(client.userAgent?.slice(0, 300) ?? '') || null,
-    granted: JSON.stringify(signIn.granted),
+    granted: JSON.stringify({ ...signIn.granted, needsSecret: signIn.clientId === app.name && !app.oidc?.public }),
     logout_uri: app.oidc?.backchannel_logout_uri ?? null,
     second_factor_at: session.second_factor_at,
     offline_since: signIn.isOffline ? now : null,
@@ -133,6 +165,7 @@ export async function renewSignIn(change: Change, id: string): Promise<AppSignIn
     const detail = { method: row.method, app: row.app, offline: row.offline_since === null ? undefined : true };
     await change.audit('app.opened', user.email, detail);
   }
+  if (row.redeemed_at === null) await makeRoomBeside(tx, row, row.offline_since === null ? 'online' : 'offline');
   const expires_at = now + SIGN_IN_MS;
   await tx('app_sign_ins')
     .where({ id })
@@ -177,7 +210,7 @@ export interface SignIn {
 /** Those whose tokens still work, last used first. MCP clients are listed apart. */
 export async function listSignIns(db: Db, now: number, userId: string): Promise<SignIn[]> {
   const live = new Set(await db('sessions').where({ user_id: userId }).where('expires_at', '>', now).pluck('id'));
-  const unexpired = db('app_sign_ins').where({ user_id: userId, revoked_at: null }).where('expires_at', '>', now);
+  const unexpired = unendedSignIns(db, now).where({ user_id: userId });
   const rows = await unexpired.whereRaw('client_id = app').whereNotNull('redeemed_at').orderBy('last_used_at');
   const entries = new Map(
     rows.filter((row) => isOffline(row) || live.has(row.session_id)).map((row) => [entryOf(row), row]),
@@ -188,6 +221,11 @@ export async function listSignIns(db: Db, now: number, userId: string): Promise<
       const { id, app, client_id, method, address, user_agent, last_used_at } = row;
       return { id, app, client_id, method, address, user_agent, last_used_at, offline: isOffline(row) };
     });
+}
+
+/** Whether an app or an MCP client can act for this person with no session of theirs. */
+export async function hasOfflineSignIn(db: Db, now: number, userId: string): Promise<boolean> {
+  return (await unendedSignIns(db, now).where({ user_id: userId })).some(isOffline);
 }
 
 export function findSignIn(db: Db, userId: string, id: string): Promise<AppSignInRow | undefined> {

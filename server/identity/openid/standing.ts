@@ -7,7 +7,7 @@ import { personOf } from '../apps/grants.ts';
 import type { CoreWithApps } from '../apps/registry.ts';
 import { loadSession } from '../sessions/jwt.ts';
 import { domainIsListed, findUser } from '../users/users.ts';
-import { auditEnd, endSignIns, isOffline } from './sign-ins.ts';
+import { auditEnd, endSignIns, isOffline, needsSecret, unendedSignIns } from './sign-ins.ts';
 
 /** A sign-in at an app that holds at this moment, with its person as they now are. */
 export interface LiveSignIn {
@@ -21,6 +21,12 @@ function decideAgain(app: App, person: Person, row: AppSignInRow, now: number): 
   return decideAccess(app, person, { now, ip: row.address, secondFactor: row.second_factor_at !== null });
 }
 
+/** As a session does, a sign-in through Access ends when its domain is taken off the list. */
+function hasLostDomain({ settings }: CoreWithApps, { user }: Person, { method }: AppSignInRow): boolean {
+  const domains = (method === 'cloudflare' && settings.cloudflare?.allowedDomains) || [];
+  return domains.length > 0 && !domainIsListed(user.email, domains);
+}
+
 async function personById(db: Db, now: number, id: string): Promise<Person | undefined> {
   const user = await findUser(db, { id });
   return user && personOf(db, now, user);
@@ -29,15 +35,15 @@ async function personById(db: Db, now: number, id: string): Promise<Person | und
 async function holderOf(core: CoreWithApps, row: AppSignInRow): Promise<Person | undefined> {
   if (!isOffline(row)) return loadSession(core, { id: row.session_id });
   const person = await personById(core.db.read, core.clock(), row.user_id);
-  const domains = row.method === 'cloudflare' ? core.settings.cloudflare?.allowedDomains : undefined;
-  return person && domains?.length && !domainIsListed(person.user.email, domains) ? undefined : person;
+  return person && hasLostDomain(core, person, row) ? undefined : person;
 }
 
 /** Decides access afresh. Every use of a code or token asks here. */
 export async function liveSignIn(core: CoreWithApps, id: string): Promise<LiveSignIn | undefined> {
   const now = core.clock();
-  const row = await core.db.read('app_sign_ins').where({ id, revoked_at: null }).where('expires_at', '>', now).first();
+  const row = await unendedSignIns(core.db.read, now).where({ id }).first();
   const app = core.apps.current.byName(row?.app);
+  if (row && app?.oidc?.public && needsSecret(row)) return undefined;
   const person = row && app && (await holderOf(core, row));
   if (!person) return undefined;
   if (decideAgain(app, person, row, now).allowed) return { row, app, person };
@@ -53,6 +59,7 @@ async function lostBy(core: CoreWithApps, db: Db, userId: string): Promise<{ row
   const person = rows.length > 0 ? await personById(db, now, userId) : undefined;
   return rows.flatMap((row) => {
     const app = core.apps.current.byName(row.app);
+    if (person && hasLostDomain(core, person, row)) return [{ row, reason: 'domain_not_allowed' }];
     const decision = app && person && decideAgain(app, person, row, now);
     return decision?.allowed === false ? [{ row, reason: decision.reason }] : [];
   });

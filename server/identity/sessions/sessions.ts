@@ -9,7 +9,7 @@ import type { Db, Query } from '../../db/query.ts';
 import type { SessionMethod, SessionRow, UserRow } from '../../db/tables.ts';
 import { liveGrants, personOf, toPerson } from '../apps/grants.ts';
 import { hasSecondFactor, mustHaveSecondFactor } from '../factors/second-factor.ts';
-import { followSessions } from '../openid/sign-ins.ts';
+import { followSessions, type SessionsEnded } from '../openid/sign-ins.ts';
 import { closeSetupIfDue } from '../users/setup-state.ts';
 import { type CheckedUser, credentialsAreUnchanged, findUser, isActive, voidPendingSignIns } from '../users/users.ts';
 
@@ -171,6 +171,12 @@ const ENDS_OFFLINE: readonly SessionEnd['why'][] = [
   'deleted',
 ];
 
+/** An offline sign-in outlives its person's leaving. Any other end doubts the session, and so what it began. */
+function offlineEndedBy({ why }: SessionEnd): SessionsEnded['offline'] {
+  if (ENDS_OFFLINE.includes(why)) return 'all';
+  return why === 'signed_out' || why === 'signed_out_of_access' || why === 'replaced' ? 'none' : 'theirs';
+}
+
 function isEndedBy(end: SessionEnd, { id, method, issuer }: Pick<SessionRow, 'id' | 'method' | 'issuer'>): boolean {
   if ('only' in end) return id === end.only;
   if ('except' in end) return id !== end.except;
@@ -200,7 +206,7 @@ export async function endSessions(
   const byId = new Map(all.map((session) => [session.id, session]));
   await followSessions(change, user.id, {
     includes: ({ session_id: id, method }) => isEndedBy(end, byId.get(id) ?? { id, method, issuer: null }),
-    withOffline: ENDS_OFFLINE.includes(end.why),
+    offline: offlineEndedBy(end),
     successor: end.why === 'replaced' ? end.successor : undefined,
   });
 

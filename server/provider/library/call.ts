@@ -2,6 +2,7 @@ import type { errors, KoaContextWithOIDC, OIDCContext } from 'oidc-provider';
 import type { Change } from '../../core/commit.ts';
 import type { Client, Principal } from '../../core/principal.ts';
 import type { OAuthTokenRow } from '../../db/tables.ts';
+import { Problem } from '../../http/errors/problem.ts';
 import type { App } from '../../identity/apps/app.ts';
 import type { LiveSignIn } from '../../identity/openid/standing.ts';
 
@@ -48,6 +49,16 @@ export class Detour extends Error {
   constructor(respond: Detour['respond']) {
     super('The browser goes elsewhere first.');
     this.respond = respond;
+  }
+}
+
+/** Thrown by a write, when another request has spent the same code or token since this one read it. */
+export class SpentMeanwhile extends Problem {
+  readonly signInId: string | null;
+
+  constructor(signInId: string | null) {
+    super(400, 'invalid_grant', 'The code or token was used in the meantime.');
+    this.signInId = signInId;
   }
 }
 

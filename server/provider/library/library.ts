@@ -4,11 +4,13 @@ import { Readable } from 'node:stream';
 import compose from 'koa-compose';
 import { type errors, type KoaContextWithOIDC, Provider } from 'oidc-provider';
 import { commit } from '../../core/commit.ts';
+import type { Actor } from '../../core/principal.ts';
 import { OPENID_PATHS } from '../../http/paths.ts';
 import type { Context, Services } from '../../http/services.ts';
 import type { KeySet } from '../../identity/openid/keys.ts';
+import { revokeSignIn } from '../../identity/openid/sign-ins.ts';
 import { fitMcp } from '../mcp/library.ts';
-import { type Answer, type Call, callOf, Detour, type Question } from './call.ts';
+import { type Answer, type Call, callOf, Detour, type Question, SpentMeanwhile } from './call.ts';
 import { fitClients } from './clients.ts';
 import { configuration } from './configuration.ts';
 import { FORM_TOKEN, fitSessions } from './people.ts';
@@ -64,6 +66,19 @@ function requestFor(
   return Object.assign(Readable.from([body]), { method, url, headers, socket }) as unknown as IncomingMessage;
 }
 
+async function commitWrites(services: Services, actor: Actor, { writes, client }: Call): Promise<void> {
+  try {
+    await commit(services, actor, async (change) => {
+      for (const write of writes) await write(change);
+    });
+  } catch (error) {
+    // Two uses at once are a reuse like any other. Otherwise a thief would only have to be quick.
+    const id = error instanceof SpentMeanwhile && error.signInId;
+    if (id) await commit(services, { ip: client.ip }, (change) => revokeSignIn(change, id, 'token_reused'));
+    throw error;
+  }
+}
+
 export function openLibrary(services: Services, readKeys: () => Promise<KeySet>): Library {
   // The library takes its keys once, so a rotation builds it again.
   const providers = new WeakMap<KeySet, Provider>();
@@ -101,9 +116,7 @@ export function openLibrary(services: Services, readKeys: () => Promise<KeySet>)
         const actor = served
           ? { name: served.person.user.email, ip: served.row.address }
           : { name: call.principal?.user.email, ip: client.ip };
-        await commit(services, actor, async (change) => {
-          for (const write of call.writes) await write(change);
-        });
+        await commitWrites(services, actor, call);
       }
       if (!call.isUnanswered) {
         if (body !== undefined) ctx.body = body;

@@ -2,19 +2,19 @@ import { type Adapter, type AdapterPayload, Provider } from 'oidc-provider';
 import type { Change } from '../../core/commit.ts';
 import { MINUTE, SECOND } from '../../core/time.ts';
 import type { OAuthTokenRow } from '../../db/tables.ts';
-import { Problem, rateLimited } from '../../http/errors/problem.ts';
+import { invalidInput, Problem, rateLimited } from '../../http/errors/problem.ts';
 import type { Services } from '../../http/services.ts';
 import { addToCounter, networkOf, readCounter } from '../../identity/limits/counters.ts';
 import { beginSignIn, renewSignIn, revokeSignIn } from '../../identity/openid/sign-ins.ts';
 import { type LiveSignIn, liveSignIn } from '../../identity/openid/standing.ts';
 import { findByUserCode, findToken, tokenId, userCodeHash } from '../../identity/openid/tokens.ts';
 import { loadMcpClient, storeMcpClient } from '../mcp/library.ts';
-import { type Call, callOf } from './call.ts';
+import { type Call, callOf, SpentMeanwhile } from './call.ts';
 import { findClient } from './clients.ts';
 
 // The library's models on our tables. Reads go to the database at once, and writes wait in the call for its one commit.
 
-const DEVICE_CODES = { window: 15 * MINUTE, perNetwork: 100 };
+const DEVICE_CODES = { window: 15 * MINUTE, perNetwork: 100, maxLength: 2048 };
 
 const current = (): Call => callOf(Provider.ctx);
 const later = (write: Call['writes'][number]): void => void current().writes.push(write);
@@ -70,8 +70,9 @@ function tokens(services: Services, kind: OAuthTokenRow['kind']): Partial<Adapte
     },
     async consume(value) {
       later(async ({ tx, now }) => {
-        const unspent = tx('oauth_tokens').where({ id: tokenId(kind, value), consumed_at: null });
-        if ((await unspent.update({ consumed_at: now })) === 0) throw overtaken('The code or token was used');
+        const token = () => tx('oauth_tokens').where({ id: tokenId(kind, value) });
+        if ((await token().whereNull('consumed_at').update({ consumed_at: now })) === 0)
+          throw new SpentMeanwhile((await token().first('sign_in_id'))?.sign_in_id ?? null);
       });
     },
     async destroy(value) {
@@ -85,8 +86,9 @@ function tokens(services: Services, kind: OAuthTokenRow['kind']): Partial<Adapte
   };
 }
 
-/** Anyone can ask for one in a public client's name. */
-async function limitDeviceCodes({ tx, now }: Change, ip: string): Promise<void> {
+/** Anyone can ask for one in a public client's name, and what they send is stored with it. */
+async function limitDeviceCodes({ tx, now }: Change, ip: string, payload: AdapterPayload): Promise<void> {
+  if (withoutSecrets(payload).length > DEVICE_CODES.maxLength) throw invalidInput('The request is too long.');
   const counter = { name: 'device-codes', window: DEVICE_CODES.window, key: networkOf(ip) };
   const used = await readCounter(tx, now, counter);
   if (used.count >= DEVICE_CODES.perNetwork) throw rateLimited(used, 'device codes');
@@ -105,7 +107,7 @@ function deviceCodes(services: Services): Partial<Adapter> {
     async upsert(value, payload, seconds) {
       const { device, client } = current();
       if (!device) {
-        later((change) => limitDeviceCodes(change, client.ip));
+        later((change) => limitDeviceCodes(change, client.ip, payload));
         return plain.upsert?.(value, payload, seconds);
       }
       // The library also saves it halfway, with no answer yet.

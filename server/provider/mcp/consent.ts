@@ -33,10 +33,10 @@ interface Request {
   consent: Consent | undefined;
 }
 
-/** Where an answer goes. A scheme of a program's own is opened by that program, whatever host follows it. */
+/** Where an answer goes. Any other scheme is shown whole: a browser's own, for one, passes it on to the site that follows. */
 function destinationOf(redirectUri: string): { host: string; kind: 'site' | 'loopback' | 'program' } {
-  const { protocol, host, hostname } = new URL(redirectUri);
-  if (protocol !== 'https:' && protocol !== 'http:') return { host: `${protocol}//${host}`, kind: 'program' };
+  const { protocol, host, hostname, href } = new URL(redirectUri);
+  if (protocol !== 'https:' && protocol !== 'http:') return { host: href, kind: 'program' };
   return { host, kind: isLoopback(hostname.replace(/^\[|\]$/g, '')) ? 'loopback' : 'site' };
 }
 
@@ -102,7 +102,7 @@ function holdRedirect(services: Services, ctx: Context, problem: Problem): void 
   ctx.remove('Location');
   ctx.status = problem.status;
   ctx.type = 'html';
-  ctx.body = renderErrorPage(services.templates, problem, [{ label: `Go back to ${host}`, href }]);
+  ctx.body = renderErrorPage(services.templates, problem, [{ label: `Go back to ${host.split('?', 1)[0]}`, href }]);
 }
 
 /** `/oauth/authorize` for an MCP client, and again with the person's answer. */
