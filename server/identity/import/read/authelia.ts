@@ -1,7 +1,7 @@
 import { parseYaml, type YamlFile } from '../../../config/instance/yaml-file.ts';
 import { SettingsError } from '../../../config/settings.ts';
 import { listed } from '../../../core/text.ts';
-import { type Entries, type Entry, quoted, UnreadableFile, yesOrNo } from './file.ts';
+import { type Entries, type Entry, misspelt, quoted, UnreadableFile, yesOrNo } from './file.ts';
 
 const KEYS = ['email', 'displayname', 'password', 'groups', 'disabled'];
 
@@ -29,6 +29,8 @@ function entryOf(line: number, username: string, details: unknown, unusedKeys: S
   const values = new Map(Object.entries(details).map(([key, value]) => [key.toLowerCase(), value]));
   for (const [key, value] of values) {
     if (isMapping(value) && 'password' in value) problems.push(`The user ${quoted(key)} is indented too far.`);
+    else if (key !== 'disabled' && misspelt(key, ['disabled']))
+      problems.push(`${quoted(key)} looks like “disabled”. Correct it, or remove it.`);
     else if (!KEYS.includes(key)) unusedKeys.add(key);
   }
   function text(key: string): string {

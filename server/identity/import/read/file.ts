@@ -1,3 +1,4 @@
+import { distance } from 'fastest-levenshtein';
 import type { Role } from '../../../config/settings.ts';
 
 export const MAX_IMPORT_BYTES = 5 * 1024 * 1024;
@@ -70,6 +71,12 @@ export class UnreadableFile extends Error {
 export function quoted(text: string): string {
   const safe = text.replace(/\$\w[\w-]*\$.*|\{[A-Z0-9]+\}.*/s, '…').replace(/\p{C}/gu, '\ufffd');
   return `“${safe.length > 80 ? `${safe.slice(0, 80).toWellFormed()}…` : safe}”`;
+}
+
+/** The name that `typed` misses by one letter, or by two that are swapped. */
+export function misspelt(typed: string, names: string[]): string | undefined {
+  const sorted = (text: string): string => [...text].sort().join('');
+  return names.find((name) => distance(typed, name) <= (sorted(typed) === sorted(name) ? 2 : 1));
 }
 
 const YES = ['true', 'yes', 'y', '1', 'on', 'x', 'wahr', 'ja', 'vrai', 'oui', 'verdadero', 'sí'];

@@ -20,6 +20,8 @@ export function readHtpasswd(lines: string[]): Entries {
     // nginx allows a comment as a third field.
     const [username = '', hash] = text.split(':').map((field) => field.trim());
     if (username === '' || hash === undefined) return { line, problems: ['The line is not of the form name:hash.'] };
+    // As in /etc/shadow, this is how an entry is locked. An invitation would let its owner back in.
+    if (/^(!|\*+$|\*LK\*|\*\$)/.test(hash)) return { line, username, disabled: true };
     // A Compose file doubles each dollar sign.
     return { line, username, hash: hash.startsWith('$$') ? hash.replaceAll('$$', '$') : hash };
   });

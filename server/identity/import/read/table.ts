@@ -22,6 +22,12 @@ const IS_ACTIVE: Record<string, boolean> = {
   deleted: false,
 };
 
+const IS_GUEST = new Map([
+  ['guest', true],
+  ['member', false],
+  ['user', false],
+]);
+
 export interface Header {
   /** Of its first line, from 0. */
   index: number;
@@ -76,13 +82,17 @@ function rowsFrom(lines: string[], { index, separator }: Header): { line: number
 
 function entryOf(line: number, cells: string[], header: string[], columns: Columns): Entry {
   const problems: string[] = [];
-  const cell = (field: Field): string => unguardFormulas(cells[columns[field] ?? -1] ?? '');
-  /** Undefined for an empty cell. A word that is not known must not be taken for either answer. */
-  function flag(field: Field, meaning: (text: string) => boolean | undefined, words: string): boolean | undefined {
-    const value = cell(field) === '' ? undefined : meaning(cell(field).toLowerCase());
-    if (value === undefined && cell(field) !== '')
-      problems.push(`${quoted(header[columns[field] ?? -1] ?? '')} is ${quoted(cell(field))}. Write ${words}.`);
-    return value;
+  const cellAt = (index = -1): string => unguardFormulas(cells[index] ?? '');
+  const cell = (field: Field): string => cellAt(columns[field]?.[0]);
+  const filled = (field: Field): number[] => columns[field]?.filter((index) => cellAt(index) !== '') ?? [];
+  /** One answer for each cell that is filled. A word that is not known must not be taken for either. */
+  function flags(field: Field, meaning: (text: string) => boolean | undefined, words: string): (boolean | undefined)[] {
+    return filled(field).map((index) => {
+      const value = meaning(cellAt(index).toLowerCase());
+      if (value === undefined)
+        problems.push(`${quoted(header[index] ?? '')} is ${quoted(cellAt(index))}. Write ${words}.`);
+      return value;
+    });
   }
 
   if (cells.slice(header.length).some(Boolean))
@@ -94,12 +104,21 @@ function entryOf(line: number, cells: string[], header: string[], columns: Colum
     problems.push('A cell runs on into the next rows. Look for a quotation mark that is not closed.');
 
   const isActive = [
-    flag('status', (word) => (Object.hasOwn(IS_ACTIVE, word) ? IS_ACTIVE[word] : undefined), 'active or deactivated'),
-    flag('active', yesOrNo, 'yes or no'),
-    !flag('disabled', yesOrNo, 'yes or no'),
+    ...flags(
+      'status',
+      (word) => (Object.hasOwn(IS_ACTIVE, word) ? IS_ACTIVE[word] : undefined),
+      'active or deactivated',
+    ),
+    ...flags('active', yesOrNo, 'yes or no'),
+    !flags('disabled', yesOrNo, 'yes or no').includes(true),
     cell('deletedAt') === '',
   ];
-  const isGuest = [flag('guest', yesOrNo, 'yes or no'), /^guest$/i.test(cell('userType'))];
+  const isGuest = [
+    ...flags('guest', yesOrNo, 'yes or no'),
+    ...flags('userType', (word) => IS_GUEST.get(word), 'member or guest, or rename the column'),
+  ];
+  const [ends = '', otherEnd] = new Set(filled('ends').map((index) => cellAt(index)));
+  if (otherEnd) problems.push(`It has two end dates, ${quoted(ends)} and ${quoted(otherEnd)}. Keep one.`);
   const email = cell('email') || cell('signInName');
   if (/#ext#@/i.test(email || cell('username')))
     problems.push('This is Microsoft’s name for a guest, and not their address. Put their own address in its place.');
@@ -121,7 +140,7 @@ function entryOf(line: number, cells: string[], header: string[], columns: Colum
     groups: cell('groups').split(/[,;|\n]/),
     disabled: isActive.includes(false),
     guest: isGuest.includes(true),
-    ends: cell('ends'),
+    ends,
     problems,
   };
 }
@@ -129,7 +148,7 @@ function entryOf(line: number, cells: string[], header: string[], columns: Colum
 export function readTable(lines: string[], found: Header): Entries {
   const header = found.cells;
   const columns = columnsOf(header, found.index + 1);
-  const used: number[] = Object.values(columns);
+  const used: number[] = Object.values(columns).flat();
   const isComment = ([first = '']: string[]): boolean => /^#(?!\d+$|$)/.test(first);
   const [, ...all] = rowsFrom(lines, found);
   // Exports that were joined repeat their header.
