@@ -1,7 +1,7 @@
 import { stringify } from 'yaml';
 import { rereadInstance } from '../config/instance/instance.ts';
 import { toDocument } from '../config/instance/schema.ts';
-import type { Settings } from '../config/settings.ts';
+import { type Settings, SettingsError } from '../config/settings.ts';
 import { counted, listed } from '../core/text.ts';
 import { databaseExists, noDatabase } from '../db/connect.ts';
 import { toListed } from '../identity/apps/app.ts';
@@ -35,11 +35,12 @@ export async function reload(settings: Settings): Promise<void> {
   await withCore(settings, async (core) => {
     const apps = await openRegistry(core);
     const outcome = await reloadApps({ ...core, apps }, ACTOR, file);
+    if (!outcome.ok && outcome.reason === 'allow_lost') throw new SettingsError(outcome.problem);
     if (!outcome.ok) throw new Error(`The reload was refused: ${outcome.reason}.`);
     print(`Reloaded ${counted(file.apps.length, 'app')}: ${appChangesInWords(outcome) || 'none has changed'}.`);
     if (outcome.needRestart.length > 0) print(`A change to ${listed(outcome.needRestart)} needs a restart.`);
     for (const { name, why } of apps.current.off) remark(`The panel's app ${name} is off. ${why}`);
-    for (const warning of settings.warnings) remark(warning);
+    for (const warning of [...outcome.warnings, ...settings.warnings]) remark(warning);
   });
 }
 

@@ -7,7 +7,7 @@ import { quote } from '../values.ts';
 import { createClaims, namedFileProblem } from './apps.ts';
 import { instanceSchema } from './schema.ts';
 import { inlineCertificate } from './upstream.ts';
-import { readYamlFile } from './yaml-file.ts';
+import { readYamlFile, type YamlFile } from './yaml-file.ts';
 
 export type Instance = Pick<
   Settings,
@@ -47,7 +47,15 @@ export function findInstanceFile(configDir: string, named: boolean): string | un
 }
 
 export function readInstance(path: string | undefined, serverUrl: string, warn: (message: string) => void): Instance {
-  const file = path ? readYamlFile(path) : undefined;
+  return toInstance(path, path ? readYamlFile(path) : undefined, serverUrl, warn);
+}
+
+function toInstance(
+  path: string | undefined,
+  file: YamlFile | undefined,
+  serverUrl: string,
+  warn: (message: string) => void,
+): Instance {
   // A failed copy or template leaves such a file, and takes the allowlist with it.
   if (file && file.data === null) warn(`${path} holds no settings, so it sets no allowed_domains and no apps.`);
   const refuse = (keys: PropertyKey[], problem: string, at = keys) =>
@@ -86,11 +94,21 @@ export function readInstance(path: string | undefined, serverUrl: string, warn: 
 
 export class NoInstanceFile extends SettingsError {}
 
+export interface RereadInstance extends Instance {
+  /** The apps that admit everyone without saying so. */
+  withoutAllow: string[];
+}
+
 /** Reads the file again for a running server. One that is gone or empty is more likely half saved than meant. */
-export function rereadInstance({ configDir, serverUrl }: Settings): Instance {
+export function rereadInstance({ configDir, serverUrl }: Settings): RereadInstance {
   const path = findInstanceFile(configDir, false);
-  const isWhole = path && statSync(path).isFile() && readYamlFile(path).data !== null;
-  if (isWhole) return readInstance(path, serverUrl, () => undefined);
+  const file = path && statSync(path).isFile() ? readYamlFile(path) : undefined;
+  if (file && file.data !== null) {
+    const instance = toInstance(path, file, serverUrl, () => undefined);
+    const { apps: written } = file.data as { apps?: object[] | null };
+    const unsaid = instance.apps.filter((_app, index) => !('allow' in (written?.[index] ?? {})));
+    return { ...instance, withoutAllow: unsaid.map(({ name }) => name) };
+  }
   throw new NoInstanceFile(
     `${path ?? join(configDir, 'instance.yaml')} is missing, empty or no plain file. To have no apps in it, write "apps: []".`,
   );

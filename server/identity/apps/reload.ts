@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type Instance, otherSettingsOf } from '../../config/instance/instance.ts';
+import { type Instance, otherSettingsOf, type RereadInstance } from '../../config/instance/instance.ts';
 import { appSchema, toDocument } from '../../config/instance/schema.ts';
 import type { AppSettings } from '../../config/settings.ts';
 import type { Core } from '../../core/core.ts';
@@ -9,7 +9,8 @@ import type { Db } from '../../db/query.ts';
 import { endConnectionsIfMoved } from '../mcp/connections.ts';
 import { endSignInsAt } from '../openid/sign-ins.ts';
 import { auditApp, changeApps } from './changes.ts';
-import type { CoreWithApps } from './registry.ts';
+import { allowInWords } from './explain.ts';
+import { type Apps, type CoreWithApps, readApps } from './registry.ts';
 
 /** How instance.yaml differs from what is in force: apps by name, and other settings by key. */
 export interface FileChanges {
@@ -68,14 +69,40 @@ export async function recordStart({ db, settings, log }: Core): Promise<void> {
     .catch((err: unknown) => log.warn({ err }, 'cannot record the settings that the server started with'));
 }
 
+/** A file that is cut off after an app's address passes its check, and would open that app to everyone. */
+function lostAllow(before: Apps, { apps, withoutAllow }: RereadInstance): string | undefined {
+  const opened = apps.find(
+    ({ name, url, gate }) =>
+      withoutAllow.includes(name) &&
+      (before.byName(name)?.allow || (gate !== false && before.byHost(new URL(url).host)?.allow)),
+  );
+  return (
+    opened &&
+    `In instance.yaml the app ${opened.name} has no allow, though until now it admits only some. If that is meant, write "allow: everyone".`
+  );
+}
+
+/** Nobody may have looked at such an app since the file took its name or host. */
+function revivals(before: Apps, after: Apps): string[] {
+  return after.all
+    .filter(({ id }) => before.off.some((off) => off.id === id))
+    .map(({ name, allow }) => `The panel's app ${name} is in force again, and admits ${allowInWords(allow)}.`);
+}
+
+export type ReloadOutcome =
+  | ({ ok: true; warnings: string[] } & FileChanges)
+  | (Refused<'allow_lost'> & { problem: string })
+  | Refused<'token_not_allowed'>;
+
 /** Has every running process apply the apps of a file that has passed its check. */
-export function reloadApps(
-  core: CoreWithApps,
-  actor: Actor,
-  file: Instance,
-): Promise<({ ok: true } & FileChanges) | Refused<'token_not_allowed'>> {
-  return changeApps(core, actor, async (change) => {
+export function reloadApps(core: CoreWithApps, actor: Actor, file: RereadInstance): Promise<ReloadOutcome> {
+  return changeApps(core, actor, async (change): Promise<ReloadOutcome> => {
     const inForce = (await appliedFile(change.tx)) ?? { apps: [], others: {} };
+    const appsWith = (apps: readonly AppSettings[]): Promise<Apps> =>
+      readApps(change.tx, core.settings, [...apps], core.apps.current);
+    const earlier = await appsWith(inForce.apps);
+    const problem = lostAllow(earlier, file);
+    if (problem) return { ok: false, reason: 'allow_lost', problem };
     const changes = compareFile(file, inForce);
     await storeApplied(change.tx, { apps: file.apps, others: inForce.others });
     await change.tx('state').increment('reloads');
@@ -86,6 +113,6 @@ export function reloadApps(
       await endConnectionsIfMoved(change, before, after);
       if (before?.oidc && !after?.oidc) await endSignInsAt(change, name);
     }
-    return { ok: true as const, ...changes };
+    return { ok: true, ...changes, warnings: revivals(earlier, await appsWith(file.apps)) };
   });
 }
