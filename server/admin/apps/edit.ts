@@ -16,7 +16,7 @@ import type { AppRefusal } from '../../identity/apps/changes.ts';
 import { appVersionOf, createApp, replaceApp } from '../../identity/apps/changes.ts';
 import { allowInWords, conditionsInWords, ruleInWords } from '../../identity/apps/explain.ts';
 import { groupsNamedBy, groupWarnings, listGroups } from '../../identity/apps/groups.ts';
-import { effectsOfEdit } from '../../identity/apps/people.ts';
+import { effectsOfEdit, pathsLaidOpen } from '../../identity/apps/people.ts';
 import { resourceOf } from '../../identity/mcp/resources.ts';
 import { groupChoices, peopleChoices } from '../choices.ts';
 import type { AppValues } from './form.ts';
@@ -29,7 +29,8 @@ import { APPS_PATH, appPath, appProblem, editableAppAt, problemFromPanel } from 
 const VIEW = 'admin/apps/form';
 
 /** What an edit does beside letting people in and out, as sentences. */
-function otherChanges(before: AppSettings, after: AppSettings): string[] {
+function otherChanges(before: AppSettings, edited: App): string[] {
+  const after = edited.settings;
   const only = (these: string[], those: string[]): string[] => these.filter((each) => !those.includes(each));
   const [oldRules = [], newRules = []] = [before, after].map(({ rules }) => rules?.map(ruleInWords));
   const [oldOrigins = [], newOrigins = []] = [before, after].map(({ cors_origins }) => cors_origins);
@@ -45,7 +46,7 @@ function otherChanges(before: AppSettings, after: AppSettings): string[] {
       !isDeepStrictEqual(old[key], now[key]),
   );
   return [
-    ...only(after.public, before.public).map(
+    ...[...new Set([...only(after.public, before.public), ...pathsLaidOpen(before, edited)])].map(
       (path) => `Anyone on the internet will be able to open ${path}, with no sign-in.`,
     ),
     ...only(before.public, after.public).map((path) => `${path} will no longer be public.`),
@@ -138,7 +139,7 @@ export function appFormRoutes(router: Routes, services: Services): void {
       const warnings = groupWarnings(await listGroups(services.db.read, [after]), groupsNamedBy(settings));
       return show(ctx, app, {
         values,
-        review: { reviewed, effects, warnings, others: otherChanges(app.settings, settings) },
+        review: { reviewed, effects, warnings, others: otherChanges(app.settings, after) },
       });
     }
     const outcome = await replaceApp(services, actorOf(services, ctx.req, principal), settings, version);

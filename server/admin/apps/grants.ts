@@ -3,6 +3,7 @@ import { newestFirst } from '../../core/paging.ts';
 import type { Actor, Principal } from '../../core/principal.ts';
 import { DAY } from '../../core/time.ts';
 import type { User } from '../../core/user.ts';
+import type { UserRow } from '../../db/tables.ts';
 import { redirectWithFlash } from '../../http/browser/state.ts';
 import { invalidInput, notFound } from '../../http/errors/problem.ts';
 import { guarded } from '../../http/guards/guards.ts';
@@ -36,6 +37,10 @@ function endOfTerm({ clock }: Services, term: string): number | null {
   return length === null ? null : clock() + length;
 }
 
+function grantInWords({ clock }: Services, user: UserRow, title: string): string {
+  return `${user.email} ${isActive(user, clock()) ? `can now open ${title}` : 'has a grant, but is deactivated'}.`;
+}
+
 export async function grantAndTell(
   services: Services,
   actor: Actor,
@@ -45,7 +50,8 @@ export async function grantAndTell(
 ): Promise<Grant> {
   const outcome = await giveGrant(services, actor, userId, app.name, expiresAt);
   if (!outcome.ok) throw notFound('There is no such person.');
-  if (outcome.wasRequested) tellOfAnswer(services, outcome.user, app, { expiresAt });
+  if (outcome.wasRequested && isActive(outcome.user, services.clock()))
+    tellOfAnswer(services, outcome.user, app, { expiresAt });
   return outcome.grant;
 }
 
@@ -60,9 +66,9 @@ export async function answerAndTell(
   if (!outcome.ok) throw notFound('There is no such request. Another admin may have answered it.');
   const { user } = outcome;
   const app = services.apps.current.byName(outcome.app);
-  if (app) tellOfAnswer(services, user, app, grant);
+  if (app && isActive(user, services.clock())) tellOfAnswer(services, user, app, grant);
   const title = app?.title ?? outcome.app;
-  return grant ? `${user.email} can now open ${title}.` : `The request of ${user.email} for ${title} is declined.`;
+  return grant ? grantInWords(services, user, title) : `The request of ${user.email} for ${title} is declined.`;
 }
 
 async function withTheirPeople<Row extends { user_id: string }>(
@@ -100,8 +106,7 @@ export function grantRoutes(router: Routes, services: Services, showApp: ShowApp
       return showApp(ctx, app, { values }, { field: 'email', problem });
     }
     await grantAndTell(services, actorOf(services, ctx.req, principal), app, user.id, endOfTerm(services, values.term));
-    const outlook = isActive(user, services.clock()) ? `can now open ${app.title}` : 'has a grant, but is deactivated';
-    redirectWithFlash(ctx, appPath(app), `${user.email} ${outlook}.`);
+    redirectWithFlash(ctx, appPath(app), grantInWords(services, user, app.title));
   }
 
   async function answer(ctx: Context, principal: Principal): Promise<void> {

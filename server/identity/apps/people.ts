@@ -1,3 +1,5 @@
+import { METHODS } from 'node:http';
+import type { AppSettings } from '../../config/settings.ts';
 import type { Core } from '../../core/core.ts';
 import type { Db } from '../../db/query.ts';
 import type { GrantRow, UserRow } from '../../db/tables.ts';
@@ -8,6 +10,7 @@ import { decideAccess } from './access.ts';
 import type { App } from './app.ts';
 import { ruleName } from './explain.ts';
 import { liveGrants, toPerson } from './grants.ts';
+import { foldPath } from './paths.ts';
 
 // Who can open what, for many people at once.
 
@@ -41,6 +44,21 @@ export interface Effect {
   path?: string;
   gains: string[];
   loses: string[];
+}
+
+/** The paths that `before`'s rules closed, and at which `after` lets a stranger through, by some method. */
+export function pathsLaidOpen(before: AppSettings, after: App): string[] {
+  const opened = (before.rules ?? []).flatMap(({ path, methods = METHODS }) => {
+    const publicBelow = after.public.filter((open) => foldPath(open).startsWith(foldPath(path)));
+    return [path, ...publicBelow].filter((place) =>
+      methods.some((method) => {
+        const uri = encodeURI(place.toWellFormed());
+        const question = { now: 0, uri, methods: [method], ip: 'in no network', secondFactor: false };
+        return decideAccess(after, undefined, question).allowed;
+      }),
+    );
+  });
+  return [...new Set(opened)];
 }
 
 /** People who differ in nothing that these apps ask about get the same answers, which are then worked out once. */
