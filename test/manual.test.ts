@@ -42,3 +42,14 @@ test('the README lists every page of the manual', (t) => {
     [],
   );
 });
+
+test('every test that the page on security cites exists', (t) => {
+  const tables = prose(join(ROOT, 'docs/security.md')).match(/^\|.*\| Tests +\|\n(\|.*\n)+/gm) ?? [];
+  const cited = tables.flatMap((table) => table.match(/(?<=`)[\w/-]+(?=`[^|]*\|$)/gm) ?? []);
+  const exists = (name) => ['', 'provider'].some((folder) => existsSync(join(ROOT, 'test', folder, `${name}.test.ts`)));
+  t.true(cited.includes('gate/rules'));
+  t.deepEqual(
+    cited.filter((name) => !exists(name)),
+    [],
+  );
+});
