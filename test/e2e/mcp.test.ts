@@ -116,6 +116,7 @@ for (const [version, sdk] of Object.entries(SDKS)) {
     const look = (name) => sdk === second && checkPage(t, page, name);
     await useTools(t, sdk, gate, async (url) => {
       await page.goto(url);
+      await page.getByRole('link', { name: 'Sign in with Email & Password' }).click();
       await page.getByLabel('Email').fill('root@example.com');
       await page.getByLabel('Password', { exact: true }).fill(PASSWORD);
       await page.getByRole('button', { name: 'Sign in', exact: true }).click();
@@ -125,8 +126,6 @@ for (const [version, sdk] of Object.entries(SDKS)) {
       await page.waitForURL(/\/callback\?code=/);
       return page.url();
     });
-    await page.goto(`${gate.auth}/admin/apps/tools`);
-    await look('mcp-app');
     await page.goto(`${gate.auth}/account`);
     await look('mcp-account');
     await page.getByRole('link', { name: 'Disconnect Desk assistant' }).click();

@@ -1,13 +1,16 @@
 import { once } from 'node:events';
 import { request } from 'node:http';
+import { join } from 'node:path';
 import test from 'ava';
 import { appSchema } from '../../server/config/instance/schema.ts';
 import { makeSecret } from '../../server/identity/openid/secrets.ts';
 import { bearer, send, wordsOf } from '../support/browser.ts';
-import { DAY, HOUR, MINUTE } from '../support/gatehouse.ts';
+import { DAY, HOUR, MINUTE, SECOND, startGatehouse } from '../support/gatehouse.ts';
 import { callMcp, mcpClient, REDIRECT, startMcp } from '../support/mcp.ts';
 import { answerIn, basic, CALLBACK, createClient, openIdApps } from '../support/openid.ts';
+import { runCommand } from '../support/process.ts';
 import { linkTo } from '../support/team.ts';
+import { freshEnv, temporaryFolder } from '../support/workspace.ts';
 
 const METADATA = '/.well-known/oauth-protected-resource';
 
@@ -227,6 +230,40 @@ test('an admin gives an app mcp in its form, sees what to paste, and ends its cl
   t.is((await callMcp(`${notes}/api/mcp`, tokens)).status, 401);
   const again = await mcpClient(url, client.id, `${notes}/api/mcp`, REDIRECT).connect(browser);
   t.is((await callMcp(`${notes}/api/mcp`, again)).status, 200);
+});
+
+test('a backup carries a connected MCP client, and none that nobody approved', async (t) => {
+  const { newClient, browser, env, url, tools, upstream } = await startMcp(t);
+  const client = await newClient();
+  const tokens = await client.connect(browser);
+  await newClient();
+  const file = join(temporaryFolder(t), 'backup.jsonl');
+  t.is((await runCommand(t, ['backup', file], { env })).code, 0);
+
+  const { ENCRYPTION_KEY, JWT_SECRET_KEY } = env;
+  const apps = [{ name: 'tools', url: tools, upstream: upstream.url, mcp: '/mcp' }];
+  const target = {
+    ...(await freshEnv(t, { instance: { apps } })),
+    ...(ENCRYPTION_KEY && { ENCRYPTION_KEY, JWT_SECRET_KEY }),
+  };
+  const restore = await runCommand(t, ['restore', file], { env: target });
+  t.is(restore.code, 0, restore.stderr);
+  const restored = await startGatehouse(t, { env: { ...target, SERVER_URL: url } });
+  t.deepEqual(await restored.db('mcp_clients').pluck('id'), [client.id]);
+  const { access_token } = (await client.refresh(tokens, {}, restored.url)).json;
+  t.is((await send(`${tools}/mcp`, { port: restored.server.port, headers: bearer(access_token) })).status, 200);
+});
+
+test("another replica takes an MCP client's token, and stops once it is disconnected", async (t) => {
+  const team = await startMcp(t);
+  const { newClient, browser, resource, confirm } = team;
+  const { server } = await startGatehouse(t, { beside: team, env: { SERVER_URL: team.url } });
+  const { access_token } = await (await newClient()).connect(browser);
+  const statusThere = async () => (await send(resource, { port: server.port, headers: bearer(access_token) })).status;
+  t.is(await statusThere(), 200);
+  await confirm(linkTo(await browser.get('/account'), 'Disconnect'), browser);
+  team.clock.advance(SECOND);
+  t.is(await statusThere(), 401);
 });
 
 test('an MCP server may have its whole host', async (t) => {

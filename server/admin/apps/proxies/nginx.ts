@@ -205,6 +205,8 @@ ${layout.sites.length === 1 ? ONLY_ITS_OWN_HOST : ''}
         proxy_method GET;
         proxy_pass_request_body off;
         proxy_hide_header X-Gatehouse-Assertion;
+        # auth_request has copied it already.
+        proxy_hide_header WWW-Authenticate;
         proxy_set_header Content-Length "";
         proxy_set_header Connection "";
         # $host, which also picks the app, and never the visitor's own Host header.
