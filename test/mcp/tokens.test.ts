@@ -266,6 +266,13 @@ test("another replica takes an MCP client's token, and stops once it is disconne
   t.is(await statusThere(), 401);
 });
 
+test("a service account's token works at the mcp path too", async (t) => {
+  const { api, resource } = await startMcp(t);
+  const bot = (await api('POST', '/api/service-accounts', { name: 'ci', groups: ['staff'] })).json;
+  const { token } = (await api('POST', `/api/service-accounts/${bot.id}/tokens`, { name: 'job', app: 'tools' })).json;
+  t.is((await callMcp(resource, { access_token: token })).json.headers['remote-user'], 'ci@service.invalid');
+});
+
 test('an MCP server may have its whole host', async (t) => {
   const { newClient, browser, tools } = await startMcp(t, { tools: { mcp: '/' } });
   t.true((await send(tools)).headers['www-authenticate'].includes(`"${tools}${METADATA}"`));

@@ -37,7 +37,7 @@ interface Request {
 function destinationOf(redirectUri: string): { host: string; kind: 'site' | 'loopback' | 'program' } {
   const { protocol, host, hostname, href } = new URL(redirectUri);
   if (protocol !== 'https:' && protocol !== 'http:') return { host: href, kind: 'program' };
-  return { host, kind: isLoopback(hostname.replace(/^\[|\]$/g, '')) ? 'loopback' : 'site' };
+  return { host, kind: isLoopback(hostname) ? 'loopback' : 'site' };
 }
 
 async function showConsent(services: Services, request: Request, app: McpApp, client: McpClient): Promise<void> {
