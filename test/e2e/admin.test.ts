@@ -40,6 +40,7 @@ test('with script off, an admin invites someone who accepts, promotes them, and 
   const team = await startTeam(t);
   const admin = await signedInAs(t, team, team.root.email);
   await admin.follow('Admin');
+  await admin.follow('People');
   await admin.follow('Invite someone');
   await admin.check('invite');
   await admin.fill('Email address', team.root.email);
