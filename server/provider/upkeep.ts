@@ -2,7 +2,7 @@ import { SECOND } from '../core/time.ts';
 import type { StateRow } from '../db/tables.ts';
 import type { Services } from '../http/services.ts';
 import type { KeySet } from '../identity/openid/keys.ts';
-import { endLostSignIns } from '../identity/openid/standing.ts';
+import { endLostSignIns } from '../identity/openid/live-sign-ins.ts';
 import { createBackChannel } from './back-channel.ts';
 
 /** For what no change announces: a grant or an end date that passes, and a logout that is due again. */

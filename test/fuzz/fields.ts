@@ -62,11 +62,18 @@ function fill(move, action, content) {
   for (const [all, tag] of controls) {
     const [name, type] = [attribute(all, 'name'), attribute(all, 'type')];
     const isChoice = type === 'radio' || all.startsWith('<button');
-    if (!name || (type === 'checkbox' && random.chance(1 - Math.min(0.5, 3 / controls.length))) || (isChoice && name in fields && random.chance(0.5)))
+    if (
+      !name ||
+      (type === 'checkbox' && random.chance(1 - Math.min(0.5, 3 / controls.length))) ||
+      (isChoice && name in fields && random.chance(0.5))
+    )
       continue;
     const given = attribute(tag === 'select' ? random.pick(all.match(/<option[^>]*/g) ?? ['']) : all, 'value');
     const isWanted =
-      /\srequired/.test(all) || /password/.test(name) || /^(name|url)$/.test(name) || random.chance(Math.min(0.5, 2 / controls.length));
+      /\srequired/.test(all) ||
+      /password/.test(name) ||
+      /^(name|url)$/.test(name) ||
+      random.chance(Math.min(0.5, 2 / controls.length));
     if (type === 'file') fields[name] = random.chance(0.8) ? uploadFor(random, action) : '';
     else if (given || type === 'hidden' || tag === 'select')
       fields[name] = name.startsWith('rule') && !isWanted ? '' : given;

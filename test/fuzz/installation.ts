@@ -76,7 +76,7 @@ async function populate(env, badUpstream) {
     return {
       routes: [...registeredRoutes(server), ...protocol],
       paths,
-      /** The callers' own standing must not change, or nobody could tell whom to let in. */
+      /** The callers' own rights must not change, or nobody could tell whom to let in. */
       untouchable: [admin, member, bystander].flatMap(({ id, email }) => [id, email, encodeURIComponent(email)]),
       tokens: {
         admin: await tokenFor(services, admin),

@@ -96,7 +96,10 @@ async function route(move, routes = move.installation.routes) {
 
 /** The API's changes take the most input, and so get more than their share. */
 function apiChange(move) {
-  return route(move, move.installation.routes.filter(({ name, path }) => OPERATIONS.get(name)?.requestBody && path.startsWith('/api')));
+  return route(
+    move,
+    move.installation.routes.filter(({ name, path }) => OPERATIONS.get(name)?.requestBody && path.startsWith('/api')),
+  );
 }
 
 function editApp(move) {

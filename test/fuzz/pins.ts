@@ -1,6 +1,7 @@
 // The server looks up or calls what some fields name. Every request and every provider's reply passes through here last.
 
-const CALLED = /upstream(?!_host|_certificate)|backchannel|logout|ur[il]s?\b|endpoint\b|issuer|\biss\b|\bjku\b|\bx5u\b/i;
+const CALLED =
+  /upstream(?!_host|_certificate)|backchannel|logout|ur[il]s?\b|endpoint\b|issuer|\biss\b|\bjku\b|\bx5u\b/i;
 /** Only a browser is ever sent to these. */
 const SHOWN = /^(url|(post_logout_)?redirect_uris?)$/;
 /** One that is a URL names a document to fetch. */

@@ -30,7 +30,7 @@ const LINK_NAMES: Fields = {
   invitation: 'An invitation',
 };
 
-function standing({ role, groups, guest }: Fields, isService: boolean): string {
+function roleAndGroups({ role, groups, guest }: Fields, isService: boolean): string {
   const names = namesIn(groups);
   const inGroups = names.length > 0 ? ` in ${listed(names)}` : '';
   return isService
@@ -55,7 +55,7 @@ export const TELLINGS: Record<AuditAction, Telling> = {
   'user.created': ({ after }, { isService }) => {
     const user = fieldsOf(after);
     return [
-      `${account(user, isService)} was added${standing(user, isService)}.`,
+      `${account(user, isService)} was added${roleAndGroups(user, isService)}.`,
       user.expires_at && `The account ends on ${timeInWords(user.expires_at)}.`,
       user.active === false && 'The account is deactivated.',
     ];
@@ -63,7 +63,7 @@ export const TELLINGS: Record<AuditAction, Telling> = {
   'user.changed': ({ before, after }) => personChanges(fieldsOf(before), fieldsOf(after)),
   'user.deleted': ({ before }, { isService }) => {
     const user = fieldsOf(before);
-    const was = standing(user, isService);
+    const was = roleAndGroups(user, isService);
     return [`${account(user, isService)} was deleted.`, was && `The account was here${was}.`];
   },
   'users.imported': ({ people: count, format, invited }) => [

@@ -2,7 +2,7 @@ import type { CacheKey, Lookup } from '../../core/cache.ts';
 import type { Principal } from '../../core/principal.ts';
 import { MINUTE } from '../../core/time.ts';
 import type { CoreWithApps } from '../apps/registry.ts';
-import { liveSignIn } from '../openid/standing.ts';
+import { liveSignIn } from '../openid/live-sign-ins.ts';
 import { findToken } from '../openid/tokens.ts';
 import { TOKEN_PREFIX } from '../tokens/check.ts';
 import { type McpApp, resourceOf } from './resources.ts';

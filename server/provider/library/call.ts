@@ -4,7 +4,7 @@ import type { Client, Principal } from '../../core/principal.ts';
 import type { OAuthTokenRow } from '../../db/tables.ts';
 import { Problem } from '../../http/errors/problem.ts';
 import type { App } from '../../identity/apps/app.ts';
-import type { LiveSignIn } from '../../identity/openid/standing.ts';
+import type { LiveSignIn } from '../../identity/openid/live-sign-ins.ts';
 
 /** What the library is asked. It sees nothing else of the request but its CORS headers. */
 export interface Question {
