@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { isUnavailable } from '../db/failures.ts';
-import type { Db } from '../db/query.ts';
-import type { Method } from '../db/tables.ts';
+import { insertMany } from '../db/insert-many.ts';
+import type { Db, NewRow } from '../db/query.ts';
+import type { AuditRow, Method } from '../db/tables.ts';
 import type { Runtime } from './runtime.ts';
 import { sha256 } from './secrets.ts';
 import { HOUR, SECOND } from './time.ts';
@@ -57,22 +58,35 @@ interface Tally {
   count: number;
 }
 
-async function writeRefusal(tx: Db, foldKey: string, { refusal, at, count }: Tally): Promise<void> {
-  if (await tx('audit').where({ fold_key: foldKey }).increment('count', count)) return;
-  const { action = 'sign_in.refused', method, reason, target = null, ip = null, app } = refusal;
-  const detail = JSON.stringify({ method, reason, app });
-  await tx('audit').insert({ at, action, target, address: ip, method, app, detail, count, fold_key: foldKey });
+/** With the key by which its repeats become one audit entry. */
+type Folded<Entry> = readonly [foldKey: string, entry: Entry];
+
+async function storedKeys(tx: Db, entries: Folded<unknown>[]): Promise<Set<string | null>> {
+  const keys = entries.map(([foldKey]) => foldKey);
+  return new Set(keys.length > 0 ? await tx('audit').whereIn('fold_key', keys).pluck('fold_key') : []);
 }
 
-async function writeOpening(
-  tx: Db,
-  foldKey: string,
-  { at, app, email, method, ip }: Opening & { at: number },
-): Promise<void> {
-  if (await tx('audit').where({ fold_key: foldKey }).first('id')) return;
-  const detail = JSON.stringify({ method, app });
-  const who = { actor: email, target: email, address: ip };
-  await tx('audit').insert({ ...who, at, action: 'app.opened', method, app, detail, fold_key: foldKey });
+async function writeRefusals(tx: Db, refusals: Folded<Tally>[]): Promise<void> {
+  const stored = await storedKeys(tx, refusals);
+  const rows: NewRow<AuditRow>[] = [];
+  for (const [fold_key, { refusal, at, count }] of refusals) {
+    const { action = 'sign_in.refused', method, reason, target = null, ip = null, app = null } = refusal;
+    const detail = JSON.stringify({ method, reason, app: refusal.app });
+    if (stored.has(fold_key)) await tx('audit').where({ fold_key }).increment('count', count);
+    else rows.push({ at, action, target, address: ip, method, app, detail, count, fold_key });
+  }
+  await insertMany(tx, 'audit', rows);
+}
+
+async function writeOpenings(tx: Db, openings: Folded<Opening & { at: number }>[]): Promise<void> {
+  const stored = await storedKeys(tx, openings);
+  const rows = openings
+    .filter(([foldKey]) => !stored.has(foldKey))
+    .map(([fold_key, { at, app, email, method, ip }]) => {
+      const who = { actor: email, target: email, address: ip };
+      return { ...who, at, action: 'app.opened', method, app, detail: JSON.stringify({ method, app }), fold_key };
+    });
+  await insertMany(tx, 'audit', rows);
 }
 
 /** Dated by the use and not by the write, which may be much later. Uses within one second share a query. */
@@ -120,21 +134,29 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
     tallies.set(key, tally);
   }
 
+  async function wasStored(tx: Db, refusals: Folded<Tally>[]): Promise<boolean> {
+    try {
+      await tx.transaction((savepoint) => writeRefusals(savepoint, refusals));
+      return true;
+    } catch (err) {
+      if (isUnavailable(err)) throw err;
+      warnSparingly('refusal', { err }, 'a refusal could not be recorded in full');
+      return false;
+    }
+  }
+
   /** One that the database will never take, such as text outside its encoding, must not hold up the rest. */
-  async function storeRefusal(tx: Db, key: string, tally: Tally): Promise<void> {
-    const { action, method, reason } = tally.refusal;
-    for (const refusal of [tally.refusal, { action, method, reason }]) {
-      try {
-        return await tx.transaction((savepoint) => writeRefusal(savepoint, key, { ...tally, refusal }));
-      } catch (err) {
-        if (isUnavailable(err)) throw err;
-        warnSparingly('refusal', { err, method, reason }, 'a refusal could not be recorded in full');
-      }
+  async function storeRefusals(tx: Db, refusals: Folded<Tally>[]): Promise<void> {
+    if (refusals.length === 0 || (await wasStored(tx, refusals))) return;
+    for (const [key, tally] of refusals) {
+      const { action, method, reason } = tally.refusal;
+      if (!(await wasStored(tx, [[key, tally]])))
+        await wasStored(tx, [[key, { ...tally, refusal: { action, method, reason } }]]);
     }
   }
 
   async function write(): Promise<void> {
-    const refusals = [...tallies].map(([key, tally]) => [key, { ...tally }] as const);
+    const refusals = [...tallies].slice(0, IDS_PER_QUERY).map(([key, tally]) => [key, { ...tally }] as const);
     const uses = (['sessions', 'tokens'] as const).map((table) => ({
       table,
       ids: seen[table],
@@ -145,8 +167,8 @@ export function createDeferredWrites(parts: Runtime): DeferredWrites {
     if (refusals.length + opened.length + others.length === 0 && uses.every(({ taken }) => taken.length === 0)) return;
 
     await db.write(async (tx) => {
-      for (const [key, tally] of refusals) await storeRefusal(tx, key, tally);
-      for (const [key, opening] of opened) await writeOpening(tx, key, opening);
+      await storeRefusals(tx, refusals);
+      await writeOpenings(tx, opened);
       for (const [, writeOther] of others) await writeOther(tx);
       for (const { table, taken } of uses) await writeUses(tx, table, taken);
     });
