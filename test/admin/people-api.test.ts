@@ -80,7 +80,8 @@ test('a change with an unknown or mistyped field is refused whole', async (t) =>
   for (const body of [
     { name: 'A', activ: false },
     { active: 'false' },
-    { email: 'x@example.com' },
+    { name: 'A', emial: 'x@example.com' },
+    { name: 'A', email: 'x' },
     { name: ' ' },
     [],
   ]) {

@@ -1,56 +1,23 @@
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import test from 'ava';
-import { TOTP } from 'otpauth';
 import { loadSettings } from '../../server/config/load.ts';
 import { VERSION } from '../../server/config/package.ts';
 import { decode, FORMAT_VERSION } from '../../server/operations/backup/format.ts';
 import { restoreBackup } from '../../server/operations/backup/restore.ts';
 import { TABLES } from '../../server/operations/backup/tables.ts';
-import { createAuthenticator, signInWithPasskey } from '../support/authenticator.ts';
-import { bearer } from '../support/browser.ts';
-import { PASSWORD, startGatehouse } from '../support/gatehouse.ts';
-import { ROOT } from '../support/process.ts';
+import { startGatehouse } from '../support/gatehouse.ts';
+import { checkRelease, ENCRYPTION_KEY, FIXTURES, instance, RELEASES } from '../support/releases.ts';
 import { freshEnv } from '../support/workspace.ts';
-
-// See fixtures/README.md. These are the fixtures' secrets, which guard nothing else.
-const ENCRYPTION_KEY = 'a-public-key-for-test-fixtures-only';
-const TOKEN = `gth_${'0'.repeat(24)}_${'0'.repeat(64)}`;
-const RECOVERY_CODE = '000000-000000-000000-000000';
-const RFC_6238_SEED = 'GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ';
-const PASSKEY = { id: Buffer.from('a public passkey'), seed: 'a public passkey' };
-const SIGNING_KEY_ID = 'ozGlGzXtIJzAeOYIc4tpohtNRdij3xtDvyMQRDINqtg';
-
-const FIXTURES = join(ROOT, 'test/fixtures');
-const stored = readdirSync(FIXTURES).flatMap((name) => /^(.*)\.(?:jsonl|sqlite\.gz)$/.exec(name)?.[1] ?? []);
-const instance = { audit_retention_days: 36_500 };
-
-async function checkContent(t, { browser, server, audit }) {
-  const { items } = (await browser.api('GET', '/api/users', undefined, bearer(TOKEN))).json;
-  const [ada, bob] = ['ada@example.com', 'bob@example.com'].map((email) => items.find((user) => user.email === email));
-  t.like(ada, { name: 'Adä', role: 'admin', groups: ['ops'] });
-  t.false(bob.active);
-  t.like(await audit('user.changed'), [{ target: bob.email, detail: { after: { active: false } } }]);
-  t.is(await server.instance.setupLink(), undefined);
-  t.like((await browser.get('/.well-known/jwks.json')).json.keys, [{ kid: SIGNING_KEY_ID }]);
-
-  const signIn = (code) => browser.api('POST', '/auth/token', { email: ada.email, password: PASSWORD, code });
-  t.is((await signIn(undefined)).status, 401);
-  t.is((await signIn(RECOVERY_CODE)).status, 200);
-  t.is((await signIn(new TOTP({ secret: RFC_6238_SEED }).generate())).status, 200);
-  const userHandle = Buffer.from(ada.id).toString('base64url');
-  await signInWithPasskey(browser, createAuthenticator(PASSKEY), { userHandle, counter: 2 });
-  t.is(await browser.whoAmI(), ada.email);
-}
 
 const schemaOf = ({ db }) => db('sqlite_master').select('name', 'sql').orderBy('name');
 
-for (const release of new Set([...stored, VERSION])) {
+for (const release of RELEASES) {
   test(`a backup of release ${release} can be restored`, async (t) => {
     const env = await freshEnv(t, { instance });
     await restoreBackup(loadSettings(env), join(FIXTURES, `${release}.jsonl`), { oldKey: ENCRYPTION_KEY });
-    await checkContent(t, await startGatehouse(t, { sqlite: true, env }));
+    await checkRelease(t, release, env);
   });
 
   test(`a SQLite database of release ${release} can be served, and ends with the tables of a new one`, async (t) => {
@@ -58,8 +25,7 @@ for (const release of new Set([...stored, VERSION])) {
     const database = gunzipSync(readFileSync(join(FIXTURES, `${release}.sqlite.gz`)));
     mkdirSync(env.DATA_DIR);
     writeFileSync(join(env.DATA_DIR, 'gatehouse.sqlite'), database);
-    const upgraded = await startGatehouse(t, { sqlite: true, env });
-    await checkContent(t, upgraded);
+    const upgraded = await checkRelease(t, release, env);
     // They differ if a released migration was edited, where a new one should have been added.
     t.deepEqual(await schemaOf(upgraded), await schemaOf(await startGatehouse(t, { sqlite: true })));
   });
@@ -86,4 +52,16 @@ test('a release with more columns and tables reads an earlier backup, and fills 
   // A column or table that its own format should have had, or cannot have, is damage.
   await t.throwsAsync(usersIn(withMotto(1)), { message: /damaged/ });
   await t.throwsAsync(usersIn(TABLES.map((table) => ({ ...table, since: version }))), { message: /damaged/ });
+});
+
+test("this release's backup fixture has a row of every table, and a value in every column that a format added", async (t) => {
+  const lacking = new Set(
+    TABLES.flatMap(({ name, added = {} }) => [name, ...Object.keys(added).map((column) => `${name}.${column}`)]),
+  );
+  const { rows } = await decode([readFileSync(join(FIXTURES, `${VERSION}.jsonl`))]);
+  for await (const { table, row } of rows) {
+    lacking.delete(table.name);
+    for (const column of table.columns) if (row[column] !== null) lacking.delete(`${table.name}.${column}`);
+  }
+  t.deepEqual([...lacking], []);
 });
