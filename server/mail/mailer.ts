@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { isIPv4 } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Transporter } from 'nodemailer';
@@ -76,6 +77,7 @@ export function createMailer(settings: MailSettings, { name: siteName, serverUrl
   const sending = pLimit(4);
   const unsent = new Map<Promise<void>, string>();
   const closing = new AbortController();
+  setMaxListeners(MAX_UNSENT, closing.signal);
   let transport: Promise<Transporter> | undefined;
 
   async function attempt(mail: Mail): Promise<void> {

@@ -74,7 +74,7 @@ test('with script off: add an app, open it, be refused as a guest, ask, be grant
   await check(admin, 'app');
   await admin.follow('Edit');
   await page.getByText('Rules for parts of the app').click();
-  await page.getByLabel(/^Path/).fill('/admin');
+  await page.getByRole('textbox', { name: /^Path/ }).fill('/admin');
   await page.getByLabel('Role', { exact: true }).selectOption('admin');
   await admin.press('Review changes');
   await admin.sees('2 people lose /admin');

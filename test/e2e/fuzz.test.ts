@@ -44,7 +44,7 @@ test('the fuzzer notices each broken promise of a server with planted faults, an
   const hasMetHang = () => tally.findings.has(`${HUNG}: no end to /public/a`);
   const until = () => hasMetHang() && [...wanted].every((invariant) => found(tally).has(invariant));
   await fuzzRound(tally, { seed: 4, seconds: 120, patienceMs: 300, preload: [faults], until });
-  t.deepEqual(found(tally), wanted);
+  t.deepEqual([...found(tally)].sort(), [...wanted].sort());
   t.true(hasMetHang());
   t.is(calls, 0);
 

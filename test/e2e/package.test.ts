@@ -21,6 +21,8 @@ const SHELL_ENV = {
 };
 
 const HOST_APP = `
+import { createGatehouse, type User } from 'gatehouse-auth';
+import Koa from 'koa';
 
 const gatehouse = await createGatehouse({ env: process.env });
 const app = new Koa();

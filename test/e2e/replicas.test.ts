@@ -113,7 +113,11 @@ test("each step of the gate's hand-off may meet the other replica, and its code 
   t.like(reply.json, { url: '/page?a=1', headers: { 'remote-user': ADMIN.email } });
 
   const callback = steps.find((step) => step.includes('/_gatehouse/callback?code='));
-  for (const replica of [one, other]) t.is((await on(replica, () => browser.get(callback))).status, 403);
+  for (const replica of [one, other]) {
+    browser.jarFor(wiki).delete('gatehouse_app');
+    t.regex((await on(replica, () => browser.get(callback))).location, /\/_gatehouse\/start\?.*retries=1$/);
+    t.false(browser.jarFor(wiki).has('gatehouse_app'));
+  }
 });
 
 test('replicas that need a signing key at once make one, and each verifies what the other signs', async (t) => {

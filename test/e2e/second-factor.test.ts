@@ -109,7 +109,7 @@ test('enrol as required, then use the button on the password form while its auto
   await page.getByLabel('Code from the app').fill(app.code());
   await page.getByLabel('Current password').fill(PASSWORD);
   await press('Confirm');
-  await follow('I have saved them');
+  await page.getByText('Your recovery codes still work.').waitFor();
   await follow('Make new codes');
   await checkPage(t, page, 'renew-recovery-codes');
   await press('Sign out');
