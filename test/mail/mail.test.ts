@@ -197,3 +197,19 @@ test('implicit TLS to a port that speaks plain SMTP points at SMTP_TLS', async (
   send();
   t.regex((await failure()).fix, /SMTP_TLS/);
 });
+
+test('many mails that wait for their next try cause no warning of a leak', async (t) => {
+  const warnings = [];
+  const note = ({ message }) => /abort listeners/.test(message) && warnings.push(message);
+  process.on('warning', note);
+  t.teardown(() => process.off('warning', note));
+  const { send, mailbox } = await startMailer(t, { smtp: { onRcptTo: refuseForNow } });
+  let refused = 0;
+  function refuseForNow(_address, _session, done) {
+    refused++;
+    done(Object.assign(new Error('Try later'), { responseCode: 451 }));
+  }
+  for (let number = 0; number < 20; number++) send({ ...ANN, email: `ann${number}@example.com` });
+  await eventually(() => refused >= 20);
+  t.deepEqual([warnings, mailbox.messages], [[], []]);
+});
