@@ -236,3 +236,22 @@ test("open WebSockets and streams end when their person loses access, and nobody
   carols.send('still here');
   t.is(String((await once(carols, 'message'))[0]), 'carol@example.com: still here');
 });
+
+test("an app cannot set the gate's cookies, on a public path or another", async (t) => {
+  const lines = [
+    'gatehouse_app=x',
+    '__Host-gatehouse_app =x',
+    '=gatehouse_nonce=x',
+    'gatehouse_person=x',
+    'gatehouse=1',
+  ];
+  const set = (_req, res) => res.writeHead(200, { 'set-cookie': lines }).end();
+  const { signedIn, newBrowser, wiki } = await startGate(t, { routes: { '/public/set': set, '/set': set } });
+  const { browser } = await signedIn('bob@example.com');
+  await browser.open(`${wiki}/`);
+  t.deepEqual((await newBrowser().get(`${wiki}/public/set`)).cookies, ['gatehouse=1']);
+  t.deepEqual(
+    (await browser.get(`${wiki}/set`)).cookies.filter((line) => lines.includes(line)),
+    ['gatehouse=1'],
+  );
+});

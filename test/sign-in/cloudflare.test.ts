@@ -53,6 +53,7 @@ const withClaims = (claims) => (edge, now) => edge.assertionFor('mallory@example
 for (const [title, reason, make] of [
   ['a wrong audience', 'wrong_audience', withClaims(() => ({ aud: ['another-app'] }))],
   ['an audience that only contains ours', 'wrong_audience', withClaims(() => ({ aud: `${AUD}0` }))],
+  ['an audience that cannot be made text', 'wrong_audience', withClaims(() => ({ aud: { toString: 1 } }))],
   ['a wrong issuer', 'wrong_issuer', withClaims(() => ({ iss: 'https://evil.cloudflareaccess.com' }))],
   ['no issuer', 'wrong_issuer', withClaims(() => ({ iss: undefined }))],
   ['an end 60 seconds ago', 'expired', withClaims((now) => ({ exp: now - 60 }))],

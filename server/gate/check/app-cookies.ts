@@ -25,6 +25,11 @@ function pairsIn(header = ''): [name: string, value: string][] {
   });
 }
 
+/** Whether a `Set-Cookie` line would replace one of the gate's own. Browsers send a nameless cookie as its value alone. */
+export function setsGateCookie(line: string): boolean {
+  return OURS.test(line.replace(/^\s*=/, '').split(/[=;]/, 1)[0]?.trim() ?? '');
+}
+
 export function isAppCookie(name: string): boolean {
   return NAME.test(name) && !OURS.test(name) && !CLOUDFLARES.test(name);
 }

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
 import { claimsIdentity } from '../../http/request/claimed-identity.ts';
-import { notesFor } from '../check/app-cookies.ts';
+import { notesFor, setsGateCookie } from '../check/app-cookies.ts';
 import { type AppRequest, holdsToken, withoutGateCookies } from '../check/credentials.ts';
 import { EDGE_CACHE_HEADER, type Permit, PREFLIGHT } from '../check/identity-headers.ts';
 import { CLEAR_STORAGE, type CookieOwner, markLine, sweep } from '../check/person.ts';
@@ -88,9 +88,11 @@ export function withGateCookies(
   { mark }: Permit,
   owner: CookieOwner,
 ): IncomingHttpHeaders {
-  if (mark === undefined || (owner === 'same' && headers['set-cookie'] === undefined)) return headers;
+  if (owner === 'same' && headers['set-cookie'] === undefined) return headers;
   const { app, uri, req } = request;
-  const own = [headers['set-cookie'] ?? []].flat();
+  // With the gate's cookie of someone else, an app could have this browser taken for them.
+  const own = [headers['set-cookie'] ?? []].flat().filter((line) => !setsGateCookie(line));
+  if (mark === undefined) return { ...headers, 'set-cookie': own };
   const lines = [
     ...(owner === 'other' || owner === 'leftovers' ? sweep(request, owner, uri) : []),
     ...own,

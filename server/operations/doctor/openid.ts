@@ -66,7 +66,9 @@ async function checkFromOutside(outbound: Outbound, { serverUrl }: Settings): Pr
     if (!isOurs(body)) return obstacleIn(reply, url);
     if (body.issuer !== undefined && body.issuer !== serverUrl)
       return failed(
-        `${url} names the issuer ${String(body.issuer).slice(0, 200)}, which apps will refuse.`,
+        `${url} names the issuer ${JSON.stringify(body.issuer ?? null)
+          .replaceAll('"', '')
+          .slice(0, 200)}, which apps will refuse.`,
         'Give the server this SERVER_URL, and restart it.',
       );
   }

@@ -65,9 +65,9 @@ function checkSignedClaims(claims: JWTPayload, id: string, { audiences, now: clo
   if (typeof exp !== 'number' || typeof iat !== 'number' || typeof nbf !== 'number' || aud === undefined) {
     return reject('missing_claim', 'It lacks one of the claims exp, iat and aud, or a time in it is no number.');
   }
-  const given = [aud].flat();
+  const given = [aud].flat().filter((tag) => typeof tag === 'string');
   if (!given.some((tag) => audiences.includes(tag))) {
-    const shown = given.join(', ').slice(0, 200);
+    const shown = given.join(', ').slice(0, 200) || 'no text';
     return reject(
       'wrong_audience',
       `Its audience is ${shown}, but CF_ACCESS_AUD (or the app's cloudflare_aud) is ${audiences.join(', ')}.`,
