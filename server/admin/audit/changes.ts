@@ -68,6 +68,7 @@ function settingInWords(key: string, value: unknown): string {
 }
 
 export function appChanges(before: Fields, after: Fields): string[] {
+  const isDeleted = Object.keys(after).length === 0;
   return Object.keys({ ...before, ...after }).flatMap((key) => {
     const [old, now] = [before[key], after[key]].map((value) =>
       valueInWords(value) === 'nothing' ? undefined : settingInWords(key, value),
@@ -76,6 +77,7 @@ export function appChanges(before: Fields, after: Fields): string[] {
     const setting = `Its setting ${quoted(key)}`;
     if (old && now) return `${setting} changed from ${old} to ${now}.`;
     if (now) return `${setting} is ${now}.`;
-    return old ? `${setting} was ${old}, and is gone.` : [];
+    if (!old) return [];
+    return isDeleted ? `${setting} was ${old}.` : `${setting} was ${old}, and is no longer set.`;
   });
 }
