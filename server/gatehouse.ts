@@ -3,6 +3,7 @@ import { createApp } from './app.ts';
 import type { Settings } from './config/settings.ts';
 import { type CoreOptions, openCore } from './core/core.ts';
 import { startSweeper } from './core/sweeper.ts';
+import { createVisits } from './http/guards/visitor.ts';
 import { createOutbound } from './http/outbound.ts';
 import { createTemplates } from './http/pages/templates.ts';
 import { createClientReader } from './http/request/client-ip.ts';
@@ -58,7 +59,7 @@ export async function openInstance(
     mailer,
     invitations: mailer && startInvitationSender(core, mailer),
     outbound: createOutbound(settings),
-    visits: new WeakMap(),
+    visits: createVisits(),
   };
   if (settings.cloudflare) await services.outbound.prepare();
   const access = settings.cloudflare && createAccess(services, settings.cloudflare);

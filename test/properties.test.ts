@@ -5,6 +5,7 @@ import fc from 'fast-check';
 import { domainOf, normalizeEmail, splitList } from '../server/config/emails.ts';
 import { readCookie } from '../server/http/browser/cookies.ts';
 import { createClientReader } from '../server/http/request/client-ip.ts';
+import { pathForRules } from '../server/identity/apps/paths.ts';
 import { networkOf } from '../server/identity/limits/counters.ts';
 import { domainIsListed } from '../server/identity/users/users.ts';
 import { decode, encode } from '../server/operations/backup/format.ts';
@@ -99,4 +100,11 @@ test('any rows come back from a backup as they were, however the file is cut int
     t.deepEqual(await Readable.from((await decode(Readable.from(reads))).rows).toArray(), entries);
   });
   await fc.assert(property, { ...SEEDED, numRuns: 100 });
+});
+
+test('a path means the same to the rules when its first letter is escaped, which is read the long way', (t) => {
+  const pieces = ['/', '/', '/', 'a', 'B', '.', '-', '~', '_', '?', ';', ' ', '#', '%2e', '\\', '\n'];
+  for (const rest of fc.sample(textOf(pieces, 7), { ...SEEDED, numRuns: 5000 }))
+    t.is(pathForRules(`/a${rest}`), pathForRules(`/%61${rest}`), JSON.stringify(rest));
+  t.deepEqual(['/', '/?a', '//', '?a', ''].map(pathForRules), ['/', '/', undefined, undefined, undefined]);
 });

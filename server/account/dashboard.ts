@@ -27,13 +27,16 @@ async function firstSteps({ settings, db, apps, clock }: Services, { user }: Pri
 
 export function dashboardRoutes(router: Routes, services: Services): void {
   const { db, isServer } = services;
+  // Setup closes for good, so a member's dashboard soon needs no query.
+  let awaitsSetup = true;
 
   async function dashboard(ctx: Context, principal: Principal): Promise<void> {
     const apps = appsOpenTo(services.apps.current.all, principal, services.clock());
     const isAdmin = principal.user.role === 'admin';
+    if (awaitsSetup && !isAdmin) awaitsSetup = await setupIsOpen(db.read);
     await renderPage(services, ctx, 'account/dashboard', {
       apps: apps.map((app) => ({ ...lookOf(services, app), until: endOfAccess(app, principal, services.clock()) })),
-      setupIsOpen: !isAdmin && (await setupIsOpen(db.read)),
+      setupIsOpen: !isAdmin && awaitsSetup,
       steps: isAdmin && isServer && (await firstSteps(services, principal)),
       requests: isAdmin && isServer && (await openRequestCount(db.read)),
     });

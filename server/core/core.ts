@@ -36,7 +36,7 @@ export async function openCore(
   const migrations = await migrateDatabase(settings);
   if (migrations.length > 0) log.debug({ migrations }, 'migrated the database');
 
-  const secrets = createSecrets(loadKeys(settings));
+  const secrets = await createSecrets(loadKeys(settings));
   const parts = { db: openDatabase(settings), clock, meter, warnSparingly: throttledWarnings(log, clock) };
   const cache = createCredentialCache(parts);
   const deferred = createDeferredWrites(parts);

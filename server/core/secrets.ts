@@ -1,12 +1,4 @@
-import {
-  createHash,
-  createHmac,
-  createSecretKey,
-  hkdfSync,
-  type KeyObject,
-  randomBytes,
-  timingSafeEqual,
-} from 'node:crypto';
+import { createHash, createHmac, hkdfSync, randomBytes, subtle, timingSafeEqual, type webcrypto } from 'node:crypto';
 import { compactDecrypt } from 'jose/jwe/compact/decrypt';
 import { CompactEncrypt } from 'jose/jwe/compact/encrypt';
 import type { Keys } from '../config/keys.ts';
@@ -19,7 +11,7 @@ export interface Cipher {
 }
 
 export interface Secrets extends Cipher {
-  jwtKey: KeyObject;
+  jwtKey: webcrypto.CryptoKey;
   /** A secret for one purpose, the same on every replica. */
   derive(purpose: string): string;
 }
@@ -73,10 +65,12 @@ export function createCipher(encryptionKey: string): Cipher {
   };
 }
 
-export function createSecrets(keys: Keys): Secrets {
+export async function createSecrets(keys: Keys): Promise<Secrets> {
+  // In any other form, jose would import it again for each use.
+  const algorithm = { name: 'HMAC', hash: 'SHA-256' };
   return {
     ...createCipher(keys.encryptionKey),
-    jwtKey: createSecretKey(Buffer.from(keys.jwtSecretKey)),
+    jwtKey: await subtle.importKey('raw', Buffer.from(keys.jwtSecretKey), algorithm, false, ['sign', 'verify']),
     derive: (purpose) => hmac(keys.jwtSecretKey, `gatehouse: ${purpose}`),
   };
 }

@@ -7,6 +7,7 @@ import { postgresConfig } from './postgres.ts';
 import { type Db, typed } from './query.ts';
 import { createQueue, type Queue } from './queue.ts';
 import { loadSqlite } from './sqlite-binary.ts';
+import { reuseStatements, type SqliteConnection } from './sqlite-statements.ts';
 
 const WAIT_MS = 3000;
 const PATIENT_WAIT_MS = 120_000;
@@ -29,10 +30,6 @@ export interface ConnectionOptions {
   patient?: boolean;
   /** Creates and changes nothing. Ask `databaseExists` first. */
   readOnly?: boolean;
-}
-
-interface SqliteConnection {
-  exec(sql: string, done: (error: Error | null) => void): void;
 }
 
 export function sqlitePath(settings: DatabaseSettings): string {
@@ -70,8 +67,10 @@ export function knexConfig(settings: DatabaseSettings, options: ConnectionOption
   loadSqlite();
   const mode = readOnly ? 'query_only = on' : 'journal_mode = wal';
   const pragmas = `pragma busy_timeout = ${wait}; pragma ${mode}; pragma synchronous = full; pragma foreign_keys = on`;
-  const afterCreate = (connection: SqliteConnection, done: (error: Error | null) => void): void =>
+  const afterCreate = (connection: SqliteConnection, done: (error: Error | null) => void): void => {
+    reuseStatements(connection);
     connection.exec(pragmas, done);
+  };
   return {
     ...common,
     client: 'sqlite3',

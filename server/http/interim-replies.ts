@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 
 const STATUS_END = 'HTTP/1.1 100'.length;
 const LINE_FEED = 10;
+const DIGIT_ONE = 49;
 
 /** By socket, what has come of the head that is awaited. There is no entry once the final reply has begun. */
 const heads = new WeakMap<Socket, string>();
@@ -13,6 +14,8 @@ subscribe('undici:client:sendHeaders', (message) => heads.set((message as { sock
 function renumber(socket: Socket, chunk: Buffer): void {
   let head = heads.get(socket);
   if (head === undefined) return;
+  if (head === '' && chunk.length >= STATUS_END && chunk[STATUS_END - 3] !== DIGIT_ONE)
+    return void heads.delete(socket);
   for (const [index, byte] of chunk.entries()) {
     head += String.fromCharCode(byte);
     if (head.length === STATUS_END) {

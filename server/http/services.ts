@@ -30,7 +30,7 @@ export interface Services extends CoreWithApps {
   mailer?: Mailer;
   invitations?: InvitationSender;
   outbound: Outbound;
-  visits: WeakMap<IncomingMessage, Visit>;
+  visits: { get(req: IncomingMessage): Visit | undefined; set(req: IncomingMessage, visit: Visit): void };
   isTrustedProxy(ip: string | undefined): boolean;
   clientOf(req: IncomingMessage): Client;
 }

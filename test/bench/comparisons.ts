@@ -1,3 +1,4 @@
+import { send } from '../support/browser.ts';
 import { APP_HOST, CLIENT, emailOf } from './installation.ts';
 import { journeys, load, request } from './load.ts';
 import { KIBIBYTE } from './peers.ts';
@@ -13,13 +14,24 @@ const LIST_PAGES = [
   '/admin/access?q=person99%40',
 ];
 
+const QUESTION = {
+  'X-Forwarded-Proto': 'http',
+  'X-Forwarded-Host': APP_HOST,
+  'X-Forwarded-Uri': '/reports?year=2026',
+  'X-Forwarded-Method': 'GET',
+};
+
 function check(credential) {
-  const question = {
-    'X-Forwarded-Proto': 'http',
-    'X-Forwarded-Host': APP_HOST,
-    'X-Forwarded-Uri': '/reports?year=2026',
-  };
-  return request('/auth/verify/forward', { ...question, 'X-Forwarded-Method': 'GET', ...credential });
+  return request('/auth/verify/forward', { ...QUESTION, ...credential });
+}
+
+/** The headers with which this installation answers a check, less those that Node adds. */
+export async function checkReplyOf({ server, appCookies }) {
+  const headers = { ...QUESTION, Cookie: appCookies[0] };
+  const reply = await send(`http://localhost:${server.port}/auth/verify/forward`, { headers });
+  return Object.entries(reply.headers)
+    .filter(([name]) => !['date', 'connection', 'keep-alive'].includes(name))
+    .flat();
 }
 
 /** Each from another address and for another account, so that no limit spares the server a hash. */
@@ -105,6 +117,7 @@ export function comparisons({ edge, small, crowded, large, provider, empty, peer
     byAssertion('@hono/cloudflare-access', load(peers.hono, checks.assertion, named), 3),
     byAssertion('HAProxy jwt_verify', load(peers.haproxy, checks.assertion, named)),
     byAssertion('bare node:http', bare(peers.node, checks.assertion), 0.9),
+    byAssertion('node:http with the same reply', load(peers.sameReply, checks.assertion, named)),
     {
       work: 'gate check on a new connection',
       beside: 'bare node:http',

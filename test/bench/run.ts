@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { send } from '../support/browser.ts';
 import { startEdge } from '../support/edge.ts';
-import { comparisons } from './comparisons.ts';
+import { checkReplyOf, comparisons } from './comparisons.ts';
 import { CLIENT, emailOf, install, startEmpty } from './installation.ts';
 import { startApp, startBetterAuth, startCaddy, startHaproxy, startNodePeer, startPlainProvider } from './peers.ts';
 import { megabytes, stop } from './processes.ts';
@@ -101,6 +101,7 @@ const ourServers = [empty, ...[small, crowded, provider, large].map(({ server })
 const peers = {
   koa: await startNodePeer('koa'),
   node: await startNodePeer('node'),
+  sameReply: await startNodePeer('node', { HEADERS: JSON.stringify(await checkReplyOf(crowded)) }),
   hono: await startNodePeer('hono', edge.env),
   betterAuth: await startBetterAuth(emailOf(0)),
   haproxy: await startHaproxy(edge),

@@ -66,6 +66,7 @@ test.serial('a flood of junk leaves no rows, few fetches and log lines and no me
   }
 
   await Promise.all([flood(300), peopleGetIn()]);
+  await services.deferred.flush();
   const before = { memory: memoryInUse(), rows: await rowCounts(db) };
   // About 45 MB in all.
   await flood(1500);

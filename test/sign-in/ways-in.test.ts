@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
+import { loadKeys } from '../../server/config/keys.ts';
 import { issuePasswordLink } from '../../server/identity/links/links.ts';
 import { bearer } from '../support/browser.ts';
 import { PASSWORD } from '../support/gatehouse.ts';
@@ -66,7 +67,7 @@ test('no session token, personal token or link can be rebuilt from a copy of the
   t.true(copy.includes(ALICE.email));
   for (const secret of [
     browser.cookies.get('access_token').split('.')[2],
-    services.secrets.jwtKey.export().toString(),
+    loadKeys(services.settings).jwtSecretKey,
     ...[token, ...links].map((text) => text.slice(-64)),
     trip.get('state'),
     trip.get('nonce'),

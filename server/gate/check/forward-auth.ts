@@ -55,13 +55,12 @@ function checkReply(
       : [...IDENTITY_HEADERS, ...Object.keys(app.headers ?? {})].flatMap((name) => [name, '']);
   // No proxy can look into a Basic header for itself.
   const hasBasicToken = req.headers.authorization !== undefined && req.headersDistinct.authorization?.some(basicToken);
-  return [
-    ...identity,
-    ...['X-Gatehouse-Basic', hasBasicToken ? 'token' : ''],
-    ...[EDGE_CACHE_HEADER, isOpenToAll ? '' : 'no-store'],
-    ...['X-Gatehouse-Set-Cookie', setCookie],
-    ...['Cache-Control', NO_STORE, 'Content-Length', '0'],
-  ];
+  const reply = identity.slice();
+  reply.push('X-Gatehouse-Basic', hasBasicToken ? 'token' : '');
+  reply.push(EDGE_CACHE_HEADER, isOpenToAll ? '' : 'no-store');
+  reply.push('X-Gatehouse-Set-Cookie', setCookie);
+  reply.push('Cache-Control', NO_STORE, 'Content-Length', '0');
+  return reply;
 }
 
 /** Traefik puts `Cookie` and `Authorization` in the place of the visitor's, and removes one that is left out. */
@@ -95,7 +94,8 @@ function allow(services: Services, route: Route, permit: Permit, res: ServerResp
     sendProblem(services, res, new Problem(401, 'person_changed', detail), [], more);
   } else {
     const setCookie = owner === 'unmarked' ? markLine(app, mark) : '';
-    res.writeHead(200, [...checkReply(permit, request, setCookie), ...(route.more?.(request, setCookie) ?? [])]).end();
+    const reply = checkReply(permit, request, setCookie);
+    res.writeHead(200, route.more ? reply.concat(route.more(request, setCookie)) : reply).end();
   }
 }
 

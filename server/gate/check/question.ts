@@ -11,7 +11,9 @@ export function methodsOf({ method, methodIsUnknown, uri, req: { headers } }: Ap
   const named = [method];
   for (const name in headers) if (OVERRIDE_HEADER.test(name)) named.push(...String(headers[name]).split(','));
   const query = uri.indexOf('?');
-  if (query !== -1) named.push(...new URLSearchParams(uri.slice(query)).getAll('_method'));
+  // Parsing is slow, and no other spelling decodes to that name.
+  if (query !== -1 && (uri.includes('_method', query) || uri.includes('%', query)))
+    named.push(...new URLSearchParams(uri.slice(query)).getAll('_method'));
   return named.map((name) => name.trim().toUpperCase());
 }
 

@@ -7,6 +7,18 @@ import { isSafeMethod } from '../browser/cross-origin.ts';
 import { bearerToken } from '../request/bearer.ts';
 import type { Services, Visit } from '../services.ts';
 
+/** Kept on the request, under a key of this instance's own. A WeakMap of such short-lived keys slows every collection. */
+export function createVisits(): Services['visits'] {
+  const key = Symbol('visit');
+  const holder = (req: IncomingMessage) => req as IncomingMessage & { [key]?: Visit };
+  return {
+    get: (req) => holder(req)[key],
+    set(req, visit) {
+      holder(req)[key] = visit;
+    },
+  };
+}
+
 export function visitOf(services: Services, req: IncomingMessage): Visit {
   let visit = services.visits.get(req);
   if (!visit) {

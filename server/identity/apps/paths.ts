@@ -2,6 +2,8 @@
 const UNCLEAR_RAW = /[^!-~]|[\\;#]|%2f|\/\//i;
 /** After decoding: the same again, control characters, a second layer of escapes, and dot segments however padded. */
 const UNCLEAR_DECODED = /[\\;\p{Cc}]|%[0-9a-fu]|\/\/|\/[.\s]+([/?#]|$)/iu;
+/** Most paths: segments that no server decodes, trims or folds other than by letter case. */
+const PLAIN = /^(?:\/[\w~-]+(?:\.[\w~-]+)*)*\/?(?=\?|$)/;
 
 /** The decoded path, or undefined if two servers might read it as different paths. */
 function clearPath(uri: string): string | undefined {
@@ -34,6 +36,8 @@ export function foldPath(path: string): string {
 
 /** What rules are matched against, by its start. Undefined for a path that must be held against every rule. */
 export function pathForRules(uri: string): string | undefined {
+  const plain = PLAIN.exec(uri)?.[0].toLowerCase();
+  if (plain) return plain.endsWith('/') ? plain : `${plain}/`;
   const path = clearPath(uri);
   // A server that decodes before it looks for the query would end the path at these.
   return path === undefined || /[?#]/.test(path.normalize('NFKC')) ? undefined : foldPath(path);

@@ -155,22 +155,23 @@ export async function beginSignIn({ tx, now }: Change, signIn: NewSignIn): Promi
 export async function renewSignIn(change: Change, id: string): Promise<AppSignInRow | undefined> {
   const { tx, now } = change;
   const row = await tx('app_sign_ins').where({ id, revoked_at: null }).first();
-  const user = row && (await tx('users').where({ id: row.user_id }).first('email'));
-  if (!row || !user) return undefined;
+  if (!row) return undefined;
   const sameSession = tx('app_sign_ins').where({ user_id: row.user_id, sid: row.sid, client_id: row.client_id });
   if (
     row.redeemed_at === null &&
     (row.offline_since !== null || !(await sameSession.whereNotNull('redeemed_at').first('id')))
   ) {
     const detail = { method: row.method, app: row.app, offline: row.offline_since === null ? undefined : true };
-    await change.audit('app.opened', user.email, detail);
+    const user = await tx('users').where({ id: row.user_id }).first('email');
+    await change.audit('app.opened', user?.email ?? null, detail);
   }
   if (row.redeemed_at === null) await makeRoomBeside(tx, row, row.offline_since === null ? 'online' : 'offline');
   const expires_at = now + SIGN_IN_MS;
   await tx('app_sign_ins')
     .where({ id })
     .update({ redeemed_at: row.redeemed_at ?? now, last_used_at: now, expires_at });
-  await tx('oauth_tokens').where({ sign_in_id: id, kind: 'RefreshToken', consumed_at: null }).update({ expires_at });
+  if (row.redeemed_at !== null)
+    await tx('oauth_tokens').where({ sign_in_id: id, kind: 'RefreshToken', consumed_at: null }).update({ expires_at });
   if (row.client_id !== row.app) await keepClient(change, row.client_id);
   return row;
 }

@@ -79,12 +79,19 @@ async function commitWrites(services: Services, actor: Actor, { writes, client }
   }
 }
 
+/** These sign, verify and publish nothing, so they need not ask whether the keys were rotated. */
+function needsNoKey({ path, params }: Question): boolean {
+  return path === OPENID_PATHS.userinfo || (path === OPENID_PATHS.authorization && !params.has('id_token_hint'));
+}
+
 export function openLibrary(services: Services, readKeys: () => Promise<KeySet>): Library {
   // The library takes its keys once, so a rotation builds it again.
   const providers = new WeakMap<KeySet, Provider>();
+  let latestKeys: KeySet | undefined;
 
   async function run(ctx: Context, call: Call): Promise<{ body: unknown; status: number }> {
-    const keys = await readKeys();
+    const keys = latestKeys && needsNoKey(call) ? latestKeys : await readKeys();
+    latestKeys = keys;
     const provider = providers.get(keys) ?? build(services, keys);
     providers.set(keys, provider);
     const inner = provider.createContext(requestFor(services, ctx, call), ctx.res);

@@ -38,8 +38,13 @@ export function isRejection(result: Admission | Rejection): result is Rejection 
   return 'explanation' in result;
 }
 
+const scopes = new WeakMap<readonly string[], string>();
+
 export function assertionKey(token: string, audiences: readonly string[]): CacheKey {
-  return { scope: `assertion ${audiences}`, credential: token };
+  // Written once for each app, since every check needs it.
+  const scope = scopes.get(audiences) ?? `assertion ${audiences}`;
+  if (!scopes.has(audiences)) scopes.set(audiences, scope);
+  return { scope, credential: token };
 }
 
 export function createAccess(
