@@ -10,6 +10,8 @@ const LOOK_MS = 250;
  */
 export function keepHeapSmall(): void {
   setFlagsFromString('--heap-growing-percent=30');
+  // Seeing many requests in flight, V8 takes their objects for long-lived. Dead, those then keep all they point to alive.
+  setFlagsFromString('--no-allocation-site-pretenuring');
   // --max-semi-space-size would say it outright, but counts only on node's own command line.
   let factor = 1;
   setFlagsFromString(`--semi-space-growth-factor=${factor}`);

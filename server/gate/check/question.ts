@@ -20,20 +20,18 @@ export function methodsOf({ method, methodIsUnknown, uri, req: { headers } }: Ap
 /** Whether a stranger on any network would be let through. */
 export function isOpenToAll({ clock }: Services, request: AppRequest): boolean {
   const { app, uri } = request;
-  const methods = app.ruleDemands.length > 0 ? methodsOf(request) : undefined;
+  const methods = app.readsMethod ? methodsOf(request) : undefined;
   return decideAccess(app, undefined, { now: clock(), uri, methods, ip: 'in no network', secondFactor: false }).allowed;
 }
 
 /** Puts a request to `decideAccess`, working out only what this app asks about. */
 export function accessFor(services: Services, request: AppRequest, principal: Principal | undefined): AccessDecision {
   const { app, uri, req } = request;
-  const hasRules = app.ruleDemands.length > 0;
-  const needsIp = app.networks !== undefined || (hasRules && app.ruleDemands.some(({ hasNetwork }) => hasNetwork));
   return decideAccess(app, principal, {
     now: services.clock(),
     uri,
-    methods: hasRules && app.ruleDemands.some(({ methods }) => methods) ? methodsOf(request) : undefined,
-    ip: needsIp ? services.clientOf(req).ip : undefined,
+    methods: app.readsMethod ? methodsOf(request) : undefined,
+    ip: app.readsIp ? services.clientOf(req).ip : undefined,
     secondFactor: principal?.hasShownSecondFactor ?? false,
   });
 }

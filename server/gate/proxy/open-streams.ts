@@ -1,3 +1,4 @@
+import { createRoster, type Roster } from '../../core/roster.ts';
 import { SECOND } from '../../core/time.ts';
 import { isAdmitted } from '../../identity/apps/access.ts';
 import { isListedPreflight } from '../check/cors.ts';
@@ -16,13 +17,13 @@ export interface OpenStream {
 }
 
 export interface OpenStreams {
-  all: Set<OpenStream>;
+  all: Roster<OpenStream>;
   close(): void;
 }
 
 /** Checks every open stream again each second, and ends those whose person would no longer get in. */
 export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams {
-  const all = new Set<OpenStream>();
+  const all = createRoster<OpenStream>();
   const beingChecked = new WeakSet<OpenStream>();
 
   async function mayGoOn({ request: opened, permit }: OpenStream): Promise<boolean> {
@@ -51,7 +52,7 @@ export function watchOpenStreams({ services, visitors }: GateParts): OpenStreams
   }
 
   const timer = setInterval(() => {
-    for (const stream of all) if (!beingChecked.has(stream)) void review(stream);
+    for (const stream of all.list()) if (!beingChecked.has(stream)) void review(stream);
   }, SECOND).unref();
   return { all, close: () => clearInterval(timer) };
 }

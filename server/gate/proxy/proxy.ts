@@ -67,9 +67,9 @@ export function createProxy(parts: GateParts): AppProxy {
     const send = (): void => void upstream.dispatch(options, relay);
     const repeatable = options.body === null && isSafeMethod(method);
     const relay = new Relay(services, request, res, permit, owner, repeatable ? send : undefined);
-    streams.all.add(relay);
+    const forget = streams.all.add(relay);
     res.on('close', () => {
-      streams.all.delete(relay);
+      forget();
       relay.cancel();
     });
     send();
@@ -86,7 +86,7 @@ export function createProxy(parts: GateParts): AppProxy {
       }
     },
     endEndlessStreams() {
-      for (const stream of streams.all) if (stream.isEndless) stream.end();
+      for (const stream of streams.all.list()) if (stream.isEndless) stream.end();
     },
     async close() {
       streams.close();

@@ -37,6 +37,9 @@ export interface App extends AppSettings {
   audiences: readonly string[];
   demands: Demands;
   ruleDemands: RuleDemands[];
+  /** Whether a decision can depend on the visitor's address, and on the method. */
+  readsIp: boolean;
+  readsMethod: boolean;
 }
 
 export type AppOrigin = Pick<App, 'source' | 'settings' | 'id' | 'iconVersion'>;
@@ -71,6 +74,8 @@ export async function toApp(db: Db, { cloudflare }: Settings, origin: AppOrigin)
     audiences: settings.cloudflare_aud ?? cloudflare?.audiences ?? [],
     demands: await toDemands(db, settings.allow ?? 'everyone', settings),
     ruleDemands,
+    readsIp: settings.networks !== undefined || ruleDemands.some(({ hasNetwork }) => hasNetwork),
+    readsMethod: ruleDemands.some(({ methods }) => methods),
   };
 }
 
