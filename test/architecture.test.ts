@@ -110,6 +110,14 @@ test('the declared tables are the migrated ones, and a misspelt table or column 
   t.is(await tsc.exited, 0, tsc.stdout);
 });
 
+// Once optimised, Node 20's refuses text with a letter like ü in the host.
+test('nothing calls URL.canParse', (t) => {
+  t.deepEqual(
+    [...IMPORTS.keys()].filter((file) => readFileSync(join(SOURCE, file), 'utf8').includes('URL.canParse')),
+    [],
+  );
+});
+
 test("a host app's own Knex is left as it is", (t) => {
   const declaring = [...IMPORTS.keys()].filter((file) =>
     /declare module 'knex/.test(readFileSync(join(SOURCE, file), 'utf8')),

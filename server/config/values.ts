@@ -128,9 +128,9 @@ export function isLoopback(name: string): boolean {
 
 /** `new URL` repairs a lot without a word, so the text must already look like what it becomes. */
 export function httpUrl(value: string): URL | undefined {
-  if (!/^https?:\/\/[^/\s\\][^\s\\]*$/i.test(value) || !URL.canParse(value)) return undefined;
-  const url = new URL(value);
-  return url.hostname.startsWith('[') || isDomain(url.hostname) ? url : undefined;
+  if (!/^https?:\/\/[^/\s\\][^\s\\]*$/i.test(value)) return undefined;
+  const url = URL.parse(value);
+  return url && (url.hostname.startsWith('[') || isDomain(url.hostname)) ? url : undefined;
 }
 
 export const origin = parsed((value) => {

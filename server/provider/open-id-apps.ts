@@ -19,5 +19,5 @@ export function isListed(
   uri: string,
 ): boolean {
   const comparable = (each: string): string => (oidc.public ? each.replace(LOOPBACK_PORT, '') : each);
-  return URL.canParse(uri) && (oidc[list] ?? []).some((listed) => comparable(listed) === comparable(uri));
+  return URL.parse(uri) !== null && (oidc[list] ?? []).some((listed) => comparable(listed) === comparable(uri));
 }

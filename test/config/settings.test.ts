@@ -8,6 +8,7 @@ import { VARIABLE_NAMES, VARIABLES } from '../../server/config/env/variables.ts'
 import { allowSchema, appKeys, instanceSchema } from '../../server/config/instance/schema.ts';
 import { loadSettings } from '../../server/config/load.ts';
 import type { Environment } from '../../server/config/settings.ts';
+import { httpUrl } from '../../server/config/values.ts';
 import { ACCESS, AUD, folder, load, MANUAL, refuses, SEEDED, yaml } from '../support/settings.ts';
 
 const KEYS = { JWT_SECRET_KEY: 'j'.repeat(32), ENCRYPTION_KEY: 'e'.repeat(32) };
@@ -291,4 +292,9 @@ test('the manual lists exactly the settings that exist, and marks those that may
     ...Object.keys(allowSchema.shape).map((key) => `apps.allow.${key}`),
   ];
   t.deepEqual(documented.sort(), existing.sort());
+});
+
+test('an address with a Latin-1 letter is read the same however often it is read', (t) => {
+  const hosts = new Set(Array.from({ length: 100_000 }, () => httpUrl('https://bücher.example')?.host));
+  t.deepEqual([...hosts], ['xn--bcher-kva.example']);
 });

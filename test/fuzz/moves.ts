@@ -24,7 +24,7 @@ const isOffLimits = ({ installation, caller }, text) =>
 
 /** The request for a link, if it leads to the server. No other host is ever visited. */
 function requestFor(move, link, from = move.installation.host) {
-  const url = URL.canParse(link, `http://${from}`) && new URL(link, `http://${from}`);
+  const url = URL.parse(link, `http://${from}`);
   if (!url || ![move.installation.host, ...GATED].includes(url.host) || isOffLimits(move, url.href)) return undefined;
   return { host: url.host, path: url.pathname, query: Object.fromEntries(url.searchParams) };
 }

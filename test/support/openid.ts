@@ -47,7 +47,7 @@ export function createClient(url, client_id, secret, redirect_uri) {
       secret ? postForm(at + path, fields, basic(client_id, secret)) : postForm(at + path, { client_id, ...fields }),
     async code(browser, params = {}) {
       const reply = await browser.get(client.path(params));
-      const code = URL.canParse(reply.location) && answerIn(reply).code;
+      const code = URL.parse(reply.location) && answerIn(reply).code;
       if (!code) throw new Error(`No code: ${reply.status} ${reply.location ?? reply.text}`);
       return code;
     },

@@ -61,7 +61,8 @@ export function postedOpenIdValues(ctx: Context): OpenIdValues {
 /** The keys `gate` and `oidc`, for the schema. What was typed is added to what the kind of app is known to need. */
 export function openIdKeys(values: OpenIdValues, url: string): { gate?: false; oidc?: object } {
   const kind = APP_KINDS.get(values.kind);
-  const known = kind && URL.canParse(url) ? settingsOfKind(kind, new URL(url).href) : {};
+  const address = URL.parse(url);
+  const known = kind && address ? settingsOfKind(kind, address.href) : {};
   const all = {
     redirect_uris: [...(known.redirect_uris ?? []), ...linesOf(values.redirect_uris)],
     post_logout_redirect_uris: linesOf(values.post_logout_redirect_uris),

@@ -74,7 +74,7 @@ function failureInWords(
   const newSecretLink = whyNoSecret(app) ? undefined : { label: 'Make a new secret', href: `${appPath(app)}/secret` };
   const unlisted = (list: 'redirect_uris' | 'post_logout_redirect_uris', before: string) => {
     if (app.oidc?.[list]?.includes(detail)) return { before, quoted: detail, after: ', which is listed by now.' };
-    const canAdd = app.source === 'panel' && detail.length < MAX_DETAIL_LENGTH && URL.canParse(detail);
+    const canAdd = app.source === 'panel' && detail.length < MAX_DETAIL_LENGTH && URL.parse(detail) !== null;
     const mend = canAdd
       ? { label: 'Add it', href: `${appPath(app)}/edit?${new URLSearchParams({ [list]: detail })}#openid` }
       : undefined;

@@ -17,7 +17,7 @@ const postgresUrl = parsed((value) => {
   const valid =
     /^postgres(?:ql)?:\/\/[^/?#]*(?:\/[^?#@]*)?(?:\?[\w.-]+=[^#]*)?$/.test(value) &&
     // A Unix socket is named in the query, which leaves the host empty.
-    URL.canParse(value.replace('@/', '@localhost/'));
+    URL.parse(value.replace('@/', '@localhost/'));
   return valid ? value : undefined;
 }, 'must look like postgres://user:password@host/database, with one host, and with signs in the password percent-encoded. Unset it to use SQLite.');
 

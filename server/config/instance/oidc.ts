@@ -18,10 +18,10 @@ function uriProblem(uri: string): string | undefined {
   if (uri.includes('*')) return 'Leave out the wildcard: addresses are compared exactly, so list each one';
   if (uri.includes('#')) return 'Leave out the fragment';
   const isWhole = /^(https?:\/\/[^/]|(?!https?:)[a-z][\w+.-]*:\/)/i.test(uri);
-  if (!isWhole || !URL.canParse(uri)) return 'Write the whole address, like https://wiki.example.com/callback';
+  const url = URL.parse(uri);
+  if (!isWhole || !url) return 'Write the whole address, like https://wiki.example.com/callback';
   if (BROWSER_SCHEMES.test(uri)) return "Use http, https or an app's own scheme";
-  const { username, password } = new URL(uri);
-  return username || password ? 'Leave out the user name and password' : undefined;
+  return url.username || url.password ? 'Leave out the user name and password' : undefined;
 }
 
 function uriSchema(problemOf: (uri: string) => string | undefined) {

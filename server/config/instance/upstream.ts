@@ -47,7 +47,7 @@ const upstream = parsed(
 
 const hostHeader = parsed(
   (value) =>
-    /^(\[[\da-f:.]+\]|[\w.-]{1,253})(:\d{1,5})?$/i.test(value) && URL.canParse(`http://${value}`)
+    /^(\[[\da-f:.]+\]|[\w.-]{1,253})(:\d{1,5})?$/i.test(value) && URL.parse(`http://${value}`)
       ? value.toLowerCase()
       : undefined,
   (value) => `cannot be ${quote(value)}. Write a host and perhaps a port, like localhost:11434, with no scheme.`,

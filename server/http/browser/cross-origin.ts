@@ -6,10 +6,9 @@ export function isSafeMethod(method: string | undefined): boolean {
 }
 
 export function originIsHost(origin: string, host: string | undefined): boolean {
-  if (!URL.canParse(origin)) return false;
-  const { protocol, host: originHost } = new URL(origin);
-  const own = `${protocol}//${host}`;
-  return host !== undefined && originHost !== '' && URL.canParse(own) && new URL(own).host === originHost;
+  const url = URL.parse(origin);
+  if (!url?.host || host === undefined) return false;
+  return URL.parse(`${url.protocol}//${host}`)?.host === url.host;
 }
 
 /** Fetch Metadata decides; without it, `Origin` against the request's own `Host`. A request with neither is no browser's. */

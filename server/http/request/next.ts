@@ -9,9 +9,9 @@ const BASE = 'http://gatehouse.invalid';
 export function safeNext(next: unknown): string {
   if (typeof next !== 'string' || next.length > MAX_NEXT_LENGTH || !next.isWellFormed()) return DEFAULT_NEXT;
   // Browsers drop tabs and line breaks from a URL, and read a backslash in its path as a slash.
-  if (!/^\/(?!\/)[^\\?#]*([?#]|$)/.test(next) || /\p{Cc}/u.test(next) || !URL.canParse(next, BASE)) return DEFAULT_NEXT;
-  const { origin, pathname } = new URL(next, BASE);
-  return origin !== BASE || /^\/(\/|logout\/?$)/i.test(pathname) ? DEFAULT_NEXT : next;
+  if (!/^\/(?!\/)[^\\?#]*([?#]|$)/.test(next) || /\p{Cc}/u.test(next)) return DEFAULT_NEXT;
+  const url = URL.parse(next, BASE);
+  return url?.origin !== BASE || /^\/(\/|logout\/?$)/i.test(url.pathname) ? DEFAULT_NEXT : next;
 }
 
 /** From the form or else the query. Undefined when the request names none. */

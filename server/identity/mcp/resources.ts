@@ -22,7 +22,8 @@ export function resourceOf(app: AppSettings | undefined): string | undefined {
 /** Clients differ on a final slash, and on the letter case of a host. */
 export function appForResource({ all }: Apps, resource: string): McpApp | undefined {
   const trimmed = (url: string): string => url.replace(/\/$/, '');
-  const wanted = URL.canParse(resource) ? trimmed(new URL(resource).href) : undefined;
+  const url = URL.parse(resource);
+  const wanted = url && trimmed(url.href);
   return all.filter(hasMcp).find((app) => trimmed(resourceOf(app)) === wanted);
 }
 
