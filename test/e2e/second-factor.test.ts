@@ -128,8 +128,9 @@ test('enrol as required, then use the button on the password form while its auto
   page.on('request', (request) => request.url().endsWith('/options') && challenges.push(request));
   await Promise.all([page.waitForResponse('**/options'), page.goto(`${url}/login/password`)]);
   await checkPage(t, page, 'password-with-passkey');
+  // The authenticator never answers a request that reached it untouched, so the button's waits for the touch.
+  await page.route('**/options', (route) => touch(true).then(() => route.fallback()));
   await press('Sign in with a passkey');
-  await touch(true);
   await heading('Hello, alice');
   t.is(challenges.length, 2, 'had the button failed, autofill would have begun again');
   t.deepEqual(errors, []);
